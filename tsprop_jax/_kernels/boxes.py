@@ -1,0 +1,139 @@
+"""Turns questions about correlated normals into one form: P(lower < X < upper) for X with mean 0."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tsprop_jax._kernels import gaussian
+from tsprop_jax._kernels.arms import Block
+from tsprop_jax._kernels.floats import by_precision, epsilon, log_zero
+
+# How far below 0 an eigenvalue of a correlation matrix may be: as far as storing it in float32 can put it.
+INDEFINITE_SLACK = 2e-5
+ASYMMETRY_SLACK = 1e-4
+
+
+class Box(NamedTuple):
+    """Every variance is positive. Rows are on the last axis."""
+
+    lower: Array
+    upper: Array
+    covariance: Array
+    log_factor: Array  # multiplies the answer: a tie's share, or 0 for an impossible event
+    valid: Array
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.moveaxis(jnp.diagonal(matrix, axis1=0, axis2=1), -1, 0)
+
+
+def _identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype)[..., None]
+
+
+def is_covariance(matrix: Array) -> Array:
+    """Whether each matrix is finite, symmetric and positive semidefinite, up to rounding."""
+    matrix = lax.stop_gradient(matrix)
+    variance = diagonal(matrix)
+    # Variances that are only the rounding of larger ones have no meaningful correlations.
+    floor = jnp.maximum(variance.max(0) * epsilon(matrix), jnp.finfo(matrix.dtype).tiny * 1e3)
+    scale = lax.rsqrt(jnp.maximum(variance, floor / INDEFINITE_SLACK))
+    correlation = matrix * scale * scale[:, None]
+
+    def eliminate(i: Array, rest: Array) -> Array:
+        return rest - rest[i] * rest[i][:, None] / jnp.where(rest[i, i] > 0, rest[i, i], jnp.nan)
+
+    rest = lax.fori_loop(0, len(matrix), eliminate, correlation + INDEFINITE_SLACK * _identity(matrix))
+    return (jnp.isfinite(rest) & (jnp.abs(correlation - correlation.swapaxes(0, 1)) <= ASYMMETRY_SLACK)).all((0, 1))
+
+
+def _box(lower: Array, upper: Array, covariance: Array, random: Array, log_factor: Array, valid: Array) -> Box:
+    """Replaces variables that are not `random`, and bad rows, by independent ones with no limits."""
+    random &= valid
+    covariance = jnp.where(random & random[:, None], (covariance + covariance.swapaxes(0, 1)) / 2, _identity(covariance))
+    return Box(jnp.where(random, lower, -jnp.inf), jnp.where(random, upper, jnp.inf), covariance, log_factor, valid)
+
+
+def standardised(box: Box) -> tuple[Array, Array, Array]:
+    """Finite limits in standard deviations, and the correlation matrix."""
+    scale = 1 / jnp.sqrt(diagonal(box.covariance))
+    far = by_precision(scale, 1e15, 1e150)
+
+    def limit(x: Array) -> Array:
+        return jnp.where(jnp.isinf(x), jnp.sign(x) * far, gaussian.clip(jnp.where(jnp.isinf(x), 0, x) * scale))
+
+    return limit(box.lower), limit(box.upper), box.covariance * scale * scale[:, None]
+
+
+def cdf_box(block: Block) -> Box:
+    """From the parameters (x, mean, covariance) and perhaps a lower limit."""
+    x, mean, covariance, *given_lower = block.parameters
+    lost = [0 if part is None else part for part in block.lost]
+    upper = (x - mean) + (lost[0] - lost[1])
+    lower = (given_lower[0] - mean) + (lost[3] - lost[1]) if given_lower else jnp.full_like(x, -jnp.inf)
+    valid = (jnp.isfinite(mean) & ~jnp.isnan(upper) & ~jnp.isnan(lower)).all(0) & is_covariance(covariance)
+    random = diagonal(covariance) > 0
+    happens = jnp.where(random, lower < upper, (lower <= 0) & (upper >= 0)).all(0)
+    return _box(lower, upper, covariance, random & happens, jnp.where(happens, 0, log_zero(x)).astype(x.dtype), valid)
+
+
+def relative_to(chosen: Array, covariance: Array) -> Array:
+    """The covariance of every arm's reward less that of the `chosen` one, subtracting like from like."""
+    with_chosen = jnp.where(chosen[:, None], covariance, 0).sum(0)
+    own = jnp.where(chosen, with_chosen, 0).sum(0)
+    return (covariance - with_chosen) - (with_chosen - own)[:, None]
+
+
+def checked_arms(block: Block) -> tuple[Array, Array, Array, Array]:
+    """`loc` and `covariance` with masked arms zeroed, the mask, and the covariance's unit, NaN in bad rows."""
+    loc, spread = block.parameters
+    mask = jnp.ones(loc.shape, bool) if block.mask is None else block.mask
+    loc = jnp.where(mask, loc, 0)
+    valid = jnp.isfinite(loc).all(0) & mask.any(0)
+    if spread.ndim == loc.ndim:  # independent arms
+        spread = jnp.where(mask, spread, 0)
+        valid &= (jnp.isfinite(spread) & (spread >= 0)).all(0)
+        unit = lax.stop_gradient(jnp.where(spread.max(0) > 0, spread.max(0), 1))  # squares must not underflow
+        return loc, (spread / unit) ** 2 * _identity(loc), mask, jnp.where(valid, unit, jnp.nan)
+    spread = jnp.where(mask & mask[:, None], spread, 0)
+    return loc, spread, mask, jnp.where(valid & is_covariance(spread), 1, jnp.nan).astype(loc.dtype)
+
+
+def rounding_of_differences(block: Block, variance: Array, other: Array) -> Array:
+    """Below this, the variance of a difference of two arms is only rounding: they are copies."""
+    exact = block.parameters[1].ndim == 3 and block.lost[1] is not None
+    return (1e-13 if exact else 2 * epsilon(variance)) * (variance + other)
+
+
+def winning_box(block: Block) -> Box:
+    """The paper's Eq. 6, for any covariance: the played arm wins if every other reward less its own is below 0."""
+    assert block.action is not None
+    loc, covariance, mask, unit = checked_arms(block)
+    index = jnp.arange(len(loc))[:, None]
+    played = index == block.action
+
+    def lead(x: Array) -> Array:
+        return jnp.where(played, x, 0).sum(0) - x
+
+    margin, differences = lead(loc), relative_to(played, covariance)
+    if block.lost[0] is not None:
+        margin += lead(jnp.where(mask, block.lost[0], 0))
+    if block.lost[1] is not None:
+        differences += relative_to(played, jnp.where(mask & mask[:, None], block.lost[1], 0))
+    variance = diagonal(covariance)
+    rival = mask & ~played
+    random = rival & (diagonal(differences) > rounding_of_differences(block, variance, variance + lead(variance)))
+    happens = (mask & played).any(0) & ~(rival & ~random & (margin < 0)).any(0)
+    n_tied = 1 + (rival & ~random & (margin == 0)).sum(0).astype(loc.dtype)
+    log_factor = jnp.where(happens, -jnp.log(n_tied), log_zero(loc))
+
+    def others(x: Array) -> Array:
+        before = (index[:-1] < block.action).reshape(len(x) - 1, *(1,) * (x.ndim - 2), -1)
+        return jnp.where(before, x[:-1], x[1:])
+
+    valid = ~jnp.isnan(unit) & played.any(0)
+    margin, random = margin / jnp.where(valid, unit, 1), random & happens
+    if len(loc) > 1:
+        margin, random, differences = others(margin), others(random), others(others(differences).swapaxes(0, 1))
+    return _box(jnp.full_like(margin, -jnp.inf), margin, differences, random, log_factor, valid)

@@ -1,0 +1,86 @@
+"""Floating-point building blocks: short dependency chains, and values held as an unevaluated sum of two floats."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+# log 2 in two parts. The first has few enough bits that its product with an exponent is exact.
+_LOG2_HIGH = 0.693359375
+_LOG2_LOW = -2.1219444005469058e-4
+
+
+def by_precision(like: Any, single: T, double: T) -> T:
+    """`single` if the array `like` is float32, else `double`."""
+    return single if jnp.finfo(like.dtype).bits == 32 else double
+
+
+def epsilon(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def log_zero(like: Any) -> float:
+    """A stand-in for log 0 that can be summed over many arms, and differentiated, without making NaN."""
+    return -float(jnp.finfo(like.dtype).max) / 1e4
+
+
+def or_nan(good: Array, values: T) -> T:
+    """A pytree of `values`, with NaN in the rows that are not `good`."""
+    return jax.tree.map(lambda x: jnp.where(good, x, jnp.nan), values)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Estrin's scheme, lowest power first. XLA's CPU loops wait on latency, so this beats Horner's."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        terms = [terms[i] + terms[i + 1] * x if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)]
+        x = x * x
+    return terms[0]
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """a + b rounded, and what the rounding lost (Knuth)."""
+    total = a + b
+    from_b = total - a
+    return total, lax.stop_gradient((a - (total - from_b)) + (b - from_b))
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Cuts the mantissa in two with a bit mask, which a compiler cannot fuse away as it can Veltkamp's product."""
+    kind, dropped = by_precision(x, (jnp.int32, 12), (jnp.int64, 27))
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), kind)
+    high = lax.bitcast_convert_type(bits & -(1 << dropped), x.dtype)
+    return high, x - high
+
+
+def minus_product(c: Array, a: Array, b: Array) -> Array:
+    """c - a * b, keeping its digits when the two nearly cancel."""
+    (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
+    return (((c - a_high * b_high) - a_high * b_low) - a_low * b_high) - a_low * b_low
+
+
+@jax.custom_jvp
+def log_ratio(a: Array, b: Array) -> tuple[Array, Array]:
+    """log(a / b) as high + low, good to 1e-9 in float32: a Beta arm can be narrower than `log`'s rounding."""
+    (top, top_power), (bottom, bottom_power) = jnp.frexp(a), jnp.frexp(b)
+    shift = (top > math.sqrt(2) * bottom).astype(a.dtype) - (math.sqrt(2) * top < bottom)
+    bottom = bottom * jnp.where(shift < 0, 0.5, 1 + shift)
+    power = (top_power - bottom_power).astype(a.dtype) + shift
+    # log(top / bottom) = 2 atanh(u), and |u| < 0.172.
+    total, total_low = two_sum(top, bottom)
+    u = (top - bottom) / total
+    u_low = (minus_product(top - bottom, u, total) - u * total_low) / total
+    series = u * u * u * polynomial([2 / (2 * n + 3) for n in range(by_precision(a, 5, 11))], u * u)
+    high, low = two_sum(power * _LOG2_HIGH, 2 * u)
+    return two_sum(high, low + (series + (power * _LOG2_LOW + 2 * u_low)))
+
+
+@log_ratio.defjvp
+def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    high, low = log_ratio(*primals)
+    return (high, low), (tangents[0] / primals[0] - tangents[1] / primals[1], jnp.zeros_like(low))

@@ -1,0 +1,13 @@
+"""One small class per family of posteriors. To add a family, write its file and list it here."""
+
+from tsprop_jax._posteriors.base import Independent, Posterior
+from tsprop_jax._posteriors.beta import Beta
+from tsprop_jax._posteriors.gamma import Gamma
+from tsprop_jax._posteriors.multivariate_normal import MultivariateNormal
+from tsprop_jax._posteriors.normal import LogNormal, Normal
+from tsprop_jax._posteriors.student_t import StudentT
+
+# The families that a log or a table can hold, known by their parameters' names. LogNormal reads as Normal.
+FAMILIES: tuple[type[Posterior], ...] = (StudentT, MultivariateNormal, Normal, Beta, Gamma)
+
+__all__ = ["FAMILIES", "Beta", "Gamma", "Independent", "LogNormal", "MultivariateNormal", "Normal", "Posterior", "StudentT"]

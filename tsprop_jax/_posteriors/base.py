@@ -1,0 +1,169 @@
+"""What all posteriors share, and what a family of independent arms must provide."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tsprop_jax._kernels.arms import Parameters, Standard, Tail
+
+
+class Rule(NamedTuple):
+    """The values that one parameter may take. `holds` serves NumPy and JAX arrays alike."""
+
+    holds: Callable[[Any], Any]
+    wording: str
+
+
+FINITE = Rule(lambda x: abs(x) < np.inf, "finite")
+POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
+NON_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
+
+
+def as_array(name: str, value: Any) -> Any:
+    """Leaves JAX arrays alone and keeps float64 whole: narrowing waits until a kernel is called."""
+    if isinstance(value, jax.Array):
+        array = value
+    elif any(isinstance(leaf, jax.core.Tracer) for leaf in (value if isinstance(value, list | tuple) else ())):
+        array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            array = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array; pad short rows and pass a mask") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+class Posterior:
+    """A belief about each arm's reward. The last axis is the arm; leading axes are batch axes and broadcast."""
+
+    _rules: ClassVar[dict[str, Rule]]  # the parameters, in the constructor's order
+    _placing: ClassVar[tuple[str, ...]]  # those whose float64 digits can matter in float32
+    _methods: ClassVar[tuple[str, ...]] = ("quadrature",)  # the first is the default
+    _promise: ClassVar[tuple[float, float]] = (1e-5, 1e-9)  # quadrature's absolute error in float32 and float64
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def __init__(self, *values: Any) -> None:
+        for name, value in zip(self._rules, values, strict=True):
+            setattr(self, name, as_array(name, value))
+        _ = self.shape
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch axes, then the number of arms."""
+        return self._broadcast([np.shape(x) for x in self._parameters])
+
+    @property
+    def _parameters(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, name) for name in self._rules)
+
+    def _broadcast(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ValueError(f"the shapes of {self._described()} do not broadcast") from None
+        if not shape or not shape[-1]:
+            raise ValueError(f"the last axis must hold at least one arm, but the shapes are {self._described()}")
+        return shape
+
+    def _described(self) -> str:
+        return " and ".join(f"{name} {np.shape(getattr(self, name))}" for name in self._rules)
+
+    def _leaves(self) -> tuple[Any, ...]:
+        return self._parameters
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), x) for name, x in zip(self._rules, self._leaves(), strict=True)], None
+
+    @classmethod
+    def _unflatten(cls, _: None, leaves: Iterable[Any]) -> Self:
+        posterior = object.__new__(cls)  # transformations pass leaves that are not arrays
+        vars(posterior).update(zip(cls._rules, leaves, strict=True))
+        return posterior
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in self._rules)})"
+
+
+def centred_for_tracing(loc: Any, spread: Any) -> Any:
+    """`loc`, less each row's largest if a transformation is about to round its differences away.
+
+    `jit` narrows a float64 argument before any of our code runs, so this is the last chance. A shift
+    common to all arms changes no propensity.
+    """
+    if not (isinstance(loc, np.ndarray) and loc.dtype == np.float64 and loc.ndim) or jax.config.jax_enable_x64:
+        return loc
+    if isinstance(spread, jax.core.Tracer) or not isinstance(spread, np.ndarray | jax.Array) or not spread.size:
+        return loc
+    with np.errstate(all="ignore"):
+        rounding = np.abs(loc - loc.astype(np.float32))
+        harmful = rounding > 1e-5 * np.asarray(spread)
+        if not harmful.any():
+            return loc
+        centred = loc - loc.max(-1, keepdims=True, where=np.isfinite(loc), initial=-np.inf)
+        helps = (centred != 0) & (np.abs(loc) > 64 * np.abs(centred))
+    helps &= harmful if harmful.shape == loc.shape else rounding > 0
+    return np.where(helps.any(-1, keepdims=True), centred, loc)
+
+
+class Independent(Posterior):
+    """Arms whose rewards are drawn independently. A family describes one arm; the kernels do the rest.
+
+    Any increasing function of the reward gives the same propensities, so a family picks the axis on
+    which its density is smoothest, and writes x = centre + width * z on it.
+    """
+
+    _light_tails: ClassVar[bool] = True  # if so the family gives `_log_bound`, and the fast grid applies
+
+    @classmethod
+    def _accepts(cls, parameters: Parameters) -> Array:
+        return functools.reduce(jnp.logical_and, (r.holds(x) for r, x in zip(cls._rules.values(), parameters, strict=True)))
+
+    @classmethod
+    def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:
+        """`width` is the scale of the density's finest feature. `lost` is what narrowing took from each parameter."""
+        raise NotImplementedError
+
+    @classmethod
+    def _tail(cls, shape: Any, z: Array) -> Tail:
+        """The density of z and the mass of a tail, both to relative accuracy, differentiable in `shape`."""
+        raise NotImplementedError
+
+    @classmethod
+    def _log_bound(cls, shape: Any, z: Array) -> Array:
+        """A concave bound on the log of the mass beyond z, which is 0 at z = 0."""
+        raise NotImplementedError
+
+    @classmethod
+    def _draw(cls, key: Array, parameters: Parameters) -> Array:
+        """One draw of x - centre per arm."""
+        raise NotImplementedError
+
+    @classmethod
+    def _bulk(cls, shape: Any, z: Array) -> tuple[Array, Array, Array]:
+        """`_tail` without logs, for a family to override if it has a cheaper form away from far tails."""
+        tail = cls._tail(shape, z)
+        pdf = jnp.exp(tail.log_pdf)
+        return pdf, pdf * tail.mills, tail.below
+
+    @classmethod
+    def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:
+        """The z on each side past which there is no more mass than a normal has past `reach`."""
+
+        def newton(_: Any, z: Array) -> Array:  # concave, so every step lands on the safe side
+            value, slope = jax.jvp(lambda z: cls._log_bound(shape, z), (z,), (jnp.ones_like(z),))
+            return z - (value + reach**2 / 2) / slope
+
+        ones = jnp.ones_like(like)
+        left, right = lax.fori_loop(0, 3, newton, jnp.stack([-reach * ones, reach * ones]))
+        return left, right

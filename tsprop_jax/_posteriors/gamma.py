@@ -1,0 +1,33 @@
+"""Gamma arms, on the log scale."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from tsprop_jax._kernels import logit_beta
+from tsprop_jax._kernels.arms import Parameters
+from tsprop_jax._kernels.floats import by_precision
+from tsprop_jax._posteriors.base import POSITIVE
+from tsprop_jax._posteriors.beta import LogRatioFamily
+
+
+class Gamma(LogRatioFamily):
+    """Independent Gamma rewards, as for the rate of a count. The mean is `concentration / rate`."""
+
+    concentration: Any
+    rate: Any
+    _rules = {"concentration": POSITIVE, "rate": POSITIVE}
+    _placing = ("concentration", "rate")
+
+    def __init__(self, concentration: Any, rate: Any) -> None:
+        super().__init__(concentration, rate)
+
+    @classmethod
+    def _shape(cls, first: Array, second: Array) -> logit_beta.Shape:
+        # A log Gamma is a logit Beta whose beta is infinite, and this beta is so to rounding.
+        return logit_beta.shape(first, jnp.full_like(first, by_precision(first, 1e16, 1e30)))
+
+    @classmethod
+    def _draw(cls, key: Array, parameters: Parameters) -> Array:
+        return logit_beta.log_gamma_draw(key, parameters[0])

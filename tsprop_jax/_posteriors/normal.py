@@ -1,0 +1,58 @@
+"""Normal and log-normal arms."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tsprop_jax._kernels import gaussian
+from tsprop_jax._kernels.arms import Parameters, Standard, Tail
+from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, centred_for_tracing
+
+
+class Normal(Independent):
+    """Independent normal rewards. `scale` is a standard deviation, and 0 is a known reward."""
+
+    loc: Any
+    scale: Any
+    _rules = {"loc": FINITE, "scale": NON_NEGATIVE}
+    _placing = ("loc",)
+    _methods = ("quadrature", "qmc")
+    _promise = (2e-6, 1e-10)
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        super().__init__(loc, scale)
+
+    def _leaves(self) -> tuple[Any, ...]:
+        return centred_for_tracing(self.loc, self.scale), self.scale
+
+    @classmethod
+    def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:
+        return Standard(parameters[0], lost[0], parameters[1], ())
+
+    @classmethod
+    def _tail(cls, shape: Any, z: Array) -> Tail:
+        z = gaussian.clip(z)
+        return Tail(gaussian.log_pdf(z), gaussian.mills(z), z < 0)
+
+    @classmethod
+    def _bulk(cls, shape: Any, z: Array) -> tuple[Array, Array, Array]:
+        return *gaussian.bulk(z), z < 0
+
+    @classmethod
+    def _log_bound(cls, shape: Any, z: Array) -> Array:
+        return -z * z / 2
+
+    @classmethod
+    def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:
+        return jnp.full_like(like, -reach), jnp.full_like(like, reach)
+
+    @classmethod
+    def _draw(cls, key: Array, parameters: Parameters) -> Array:
+        scale = parameters[1]
+        return scale * jax.random.normal(key, scale.shape, scale.dtype)
+
+
+class LogNormal(Normal):
+    """Rewards whose logs are `Normal(loc, scale)`. The log keeps their order, so the propensities are the same."""

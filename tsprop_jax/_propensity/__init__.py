@@ -1,0 +1,1 @@
+"""The public functions: checks, the choice of method, blocking and devices."""

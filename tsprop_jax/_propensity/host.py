@@ -1,0 +1,83 @@
+"""Runs tiers on concrete arrays on a CPU: on every core, with two compilations a tier whatever the batch size.
+
+XLA keeps loops over small blocks on one core, so chunks of rows go to a pool of threads. A later tier
+is compiled only once some row needs it.
+"""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, sweep
+
+_BLOCKS_PER_CHUNK = 32  # enough to hide the cost of a call, and few enough to stay in the cache
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked; harmless without AVX-512
+_ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPoolExecutor(cores, thread_name_prefix="tsprop")
+
+
+@functools.lru_cache(512)
+def _compiled(tier: Tier, structure: Any, types: tuple[Any, ...], block_rows: int, chunk_rows: int, x64: bool) -> Any:
+    def run(n_blocks: Any, *leaves: Any) -> Any:
+        outputs, settled = sweep(tier, jax.tree.unflatten(structure, leaves), block_rows, n_blocks)
+        return *jax.tree.leaves(outputs), settled
+
+    shapes = (jax.ShapeDtypeStruct((chunk_rows, *shape), dtype) for shape, dtype in types)
+    return jax.jit(run).lower(np.int32(0), *shapes).compile(_OPTIONS)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any, outputs: list[np.ndarray]) -> None:
+    """Fills the `pending` rows of `outputs`, or all of them if that is None."""
+    n_rows, x64 = len(leaves[0]), bool(jax.config.jax_enable_x64)
+    n_pending = n_rows if pending is None else len(pending)
+    if n_rows <= SMALLEST_BLOCK:
+        block_rows = min(tier.rows, SMALLEST_BLOCK)
+        chunk_rows = SMALLEST_BLOCK
+    else:
+        block_rows, chunk_rows = tier.rows, tier.rows * _BLOCKS_PER_CHUNK
+    compiled = _compiled(tier, structure, tuple((x.shape[1:], x.dtype) for x in leaves), block_rows, chunk_rows, x64)
+    stride = min(chunk_rows, -(-n_pending // (2 * block_rows)) * block_rows) if n_pending > 64 else chunk_rows
+
+    def run_chunk(start: int) -> None:
+        count = min(stride, n_pending - start)
+        rows = slice(start, start + count) if pending is None else pending[start : start + count]
+        chunk = [x[rows] for x in leaves]
+        if count < chunk_rows:
+            repeat_last = np.minimum(np.arange(chunk_rows), count - 1)
+            chunk = [x.take(repeat_last, 0) for x in chunk]
+        with jax.enable_x64(x64):  # the setting is per thread
+            results = compiled(np.int32(-(-count // block_rows)), *chunk)
+        for output, result in zip(outputs, results, strict=True):
+            output[rows] = np.asarray(result)[:count]
+
+    if n_pending <= stride:
+        run_chunk(0)
+    else:
+        list(_pool(os.getpid()).map(run_chunk, range(0, n_pending, stride)))
+
+
+def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[np.ndarray], shapes: Any) -> list[np.ndarray]:
+    """`shapes` gives one row of each output."""
+    n_rows = len(leaves[0])
+    outputs = [*(_aligned((n_rows, *x.shape), x.dtype) for x in shapes), np.zeros(n_rows, bool)]
+    for tier in tiers:
+        pending = np.flatnonzero(~outputs[-1])
+        if len(pending):
+            _run_tier(tier, structure, leaves, None if len(pending) == n_rows else pending, outputs)
+    return outputs[:-1]

@@ -1,0 +1,59 @@
+"""Assembles kernels into tiers for each method. Cached, because a kernel's identity keys its compilation."""
+
+import functools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from tsprop_jax._kernels import closed_form, genz, grid, slates, tails
+from tsprop_jax._kernels.arms import Block
+from tsprop_jax._kernels.boxes import Box
+from tsprop_jax._propensity.rowwise import Kernel
+from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, fitting
+
+_SHALLOW = 8  # positions that one tier covers when the deepest is not known until run time
+
+
+def _grid_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> tuple[Tier, ...]:
+    rows = max(fitting(3000, n_arms), 16)
+    return (Tier(partial(function, family, **options), rows),) if family._light_tails else ()
+
+
+def _march_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> Tier:
+    size = n_arms * options["depth"]
+    return Tier(partial(function, family, **options), max(fitting(1024, size, 32), SMALLEST_BLOCK if size < 4096 else 1))
+
+
+@functools.cache
+def slate(family: Any, n_arms: int, depth: int) -> Kernel:
+    def tiers(on_grid: Callable[..., Any], marching: Callable[..., Any], **options: Any) -> tuple[Tier, ...]:
+        first = _grid_tier(on_grid, family, n_arms, **options) if depth == 1 else ()
+        return *first, _march_tier(marching, family, n_arms, depth=depth, **options)
+
+    forward, backward = (tiers(grid.propensities_derivative, slates.slate_derivative, transpose=t) for t in (False, True))
+    return Kernel(tiers(grid.propensities, slates.slate), tangent=Kernel(forward, transpose=Kernel(backward)))
+
+
+@functools.cache
+def one_arm(family: Any, n_arms: int, depth: int, gradient: bool = False) -> Kernel:
+    """`depth` is one more than the deepest position that may be asked for."""
+    depths = (depth,) if depth <= 2 * _SHALLOW else (_SHALLOW, depth)
+    marching = (_march_tier(tails.log_propensity, family, n_arms, depth=d, gradient=gradient) for d in depths)
+    tiers = (*_grid_tier(grid.log_propensity, family, n_arms, gradient=gradient), *marching)
+    return Kernel(tiers, gradient=None if gradient else one_arm(family, n_arms, depth, True))
+
+
+@functools.cache
+def box(make_box: Callable[[Block], Box], n: int, goal: genz.Goal, one_sided: bool, gradient: bool = False) -> Kernel:
+    """`n` is the number of limits."""
+    forms = (True, False) if one_sided and n > 2 else (False,)
+    function = partial(genz.log_probability, make_box, goal=goal, gradient=gradient)
+    tiers = tuple(Tier(partial(function, simple=simple), fitting(4096, n * n, 16)) for simple in forms)
+    return Kernel(tiers, gradient=None if gradient else box(make_box, n, goal, one_sided, True))
+
+
+@functools.cache
+def beta_sums(family: Any, n_arms: int, relative: bool) -> Kernel:
+    """The sums exist only at whole numbers, so their derivative is that of the integral."""
+    tiers = tuple(Tier(partial(closed_form.log_propensity, size=size, relative=relative), 1) for size in closed_form.SIZES)
+    return Kernel(tiers, gradient=one_arm(family, n_arms, 1, True))

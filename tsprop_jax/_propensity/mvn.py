@@ -1,0 +1,96 @@
+"""The multivariate normal CDF."""
+
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tsprop_jax._kernels import boxes, genz
+from tsprop_jax._kernels.arms import Block
+from tsprop_jax._posteriors.base import as_array
+from tsprop_jax._propensity import methods
+from tsprop_jax._propensity.checks import check_covariance, check_fits, has_nan, require
+from tsprop_jax._propensity.inputs import broadcast, common_shape, is_traced, library, narrowed, working_dtype
+from tsprop_jax._propensity.rowwise import apply
+
+MOST_DIMENSIONS = 1000  # the factorisation is cubic, and takes seconds a row here
+
+
+class CDFResult(NamedTuple):
+    value: Array
+    log_value: Array  # keeps its digits where `value` underflows
+    error: Array  # bounds |value - truth| about 99 times in 100
+
+
+def check_tolerance(tolerance: Any) -> None:
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < 1):
+        raise ValueError(f"tolerance must be a Python number between 0 and 1 (static under jit), not {tolerance!r}")
+
+
+def check_dimension(n: int, what: str) -> None:
+    if n > MOST_DIMENSIONS:
+        raise ValueError(f"quasi-Monte Carlo is limited to {MOST_DIMENSIONS} {what}, and this has {n}")
+
+
+def _check_values(given: dict[str, Any], dtype: np.dtype) -> None:
+    for name, x in given.items():
+        if is_traced(x):
+            continue
+        x = np.asarray(x)
+        if name == "cov":
+            check_covariance(name, x, dtype)
+        elif name == "mean":
+            require(name, np.isfinite(x), x, "must be finite")
+        else:
+            require(name, ~np.isnan(x), x, "must be a number or infinite")
+        if name in ("cov", "mean"):
+            check_fits(name, x, dtype)
+
+
+def mvn_cdf(x: Any, mean: Any, cov: Any, *, lower: Any = None, tolerance: float | None = None, key: Array | None = None) -> CDFResult:
+    """P(lower <= X <= x) for X ~ N(mean, cov), by Genz's method with Botev's tilting on scrambled Sobol points.
+
+    Points are added until `error` is at most `tolerance` (2e-4 by default) and 2% of the value. If the budget
+    runs out first, `error` says so, and a concrete call warns. One and two dimensions are exact to rounding.
+
+    Args:
+        x: upper limits, [..., n], perhaps infinite. n is at most 1,000.
+        mean: [..., n].
+        cov: [..., n, n], perhaps singular.
+        lower: lower limits, -inf by default. A box with `lower` above `x` is empty.
+        tolerance: the absolute error to reach.
+        key: draws other points. Without one the answer is the same every time.
+
+    >>> import numpy as np, tsprop_jax as tp
+    >>> round(float(tp.mvn_cdf([0, 0, 0], 0, (np.eye(3) + 1) / 2).value), 3)
+    0.25
+    """
+    check_tolerance(tolerance)
+    named = {"x": x, "mean": mean, "cov": cov} | ({} if lower is None else {"lower": lower})
+    given = {name: as_array(name, value) for name, value in named.items()}
+    square = given["cov"].shape
+    if len(square) < 2 or square[-1] != square[-2] or not square[-1]:
+        raise ValueError(f"cov must be [..., n, n] with n at least 1, not {square}")
+    *batch, n = common_shape({name: square[:-1] if name == "cov" else value.shape for name, value in given.items()})
+    if n != square[-1]:
+        raise ValueError(f"cov {square} does not match limits and a mean of {n} dimensions")
+    check_dimension(n, "dimensions")
+
+    dtype = working_dtype(list(given.values()))
+    pairs = [
+        [broadcast(part, (*batch, n, n) if name == "cov" else (*batch, n)) for part in narrowed(value, dtype, keep_lost=name != "cov")]
+        for name, value in given.items()
+    ]
+    seed = None if key is None else jax.random.bits(key, tuple(batch), jnp.uint32)
+    block = Block(tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs), None, position=seed)
+    goal = genz.Goal(float(tolerance or genz.DEFAULT_TOLERANCE), relative=True, strict=False)
+    log_value, error = apply(methods.box(boxes.cdf_box, n, goal, lower is None), block, len(batch))
+    if is_traced(log_value) or has_nan(log_value):
+        _check_values(given, dtype)
+    if not is_traced(error) and not (worst := np.asarray(error).max(initial=0)) <= goal.tolerance:
+        warnings.warn(f"mvn_cdf reached an error of {worst:.1e}, not tolerance={goal.tolerance}", RuntimeWarning, stacklevel=2)
+    return CDFResult(jnp.asarray(library(log_value).exp(log_value)), log_value, error)
