@@ -87,8 +87,8 @@ class Arms:
         def narrow() -> Array:
             gap = jnp.abs((centre[:, None] - centre) + (low[:, None] - low))
             nearest = jnp.where(self.known & (gap > 0), gap, jnp.inf).min(1)
-            # The error is of the order of this share squared.
-            share = by_precision(width, 1e-4, 1e-7) * jnp.where(self.mask & ~self.known, width, jnp.inf).min(0)
+            # Tied arms' largest draw lies about a width above their value, so the error is of the order of this share.
+            share = by_precision(width, 1e-8, 1e-12) * jnp.where(self.mask & ~self.known, width, jnp.inf).min(0)
             stand_in = jnp.minimum(nearest / 200, share)
             return jnp.where(jnp.isinf(stand_in), 1, jnp.maximum(stand_in, jnp.finfo(width.dtype).tiny * 1e3))
 

@@ -102,13 +102,18 @@ def _integrate(arms: Arms, grid: _Grid, terms: Callable[[Array, Array], Any]) ->
     return lax.fori_loop(0, n_steps, lambda i, total: jax.tree.map(jnp.add, total, at_step(i)), zeros)
 
 
+def _product(factors: Array, mass: Array, is_complement: Array) -> Array:
+    """The product over arms of `factors`, some of which are `1 - mass`, rounded."""
+    if len(factors) <= _MANY_ARMS:
+        return functools.reduce(jnp.multiply, jnp.unstack(factors))  # a fused `prod` would be scalar code
+    return jnp.exp((jnp.log(factors) - jnp.where(is_complement, (factors - 1) + mass, 0)).sum(0))
+
+
 def _hazards(arms: Arms, z: Array) -> tuple[Array, Array]:
     """f_k / F_k for each arm, and the product of every F_j. Their product is the integrand of Eq. 5."""
     pdf, mass, below = arms.bulk(z)
     cdf = jnp.where(below, mass, 1 - mass)
-    if arms.n_arms <= _MANY_ARMS:
-        return pdf / cdf, cdf.prod(0)
-    return pdf / cdf, jnp.exp((jnp.log(cdf) - jnp.where(below, 0, (cdf - 1) + mass)).sum(0))
+    return pdf / cdf, _product(cdf, mass, ~below)
 
 
 def propensities(family: Family, block: Block) -> tuple[Array, Array]:
@@ -159,14 +164,15 @@ def log_propensity(family: Family, block: Block, *, gradient: bool) -> tuple[Any
     """log P(the played arm has the largest draw) and, if asked, its gradient in each parameter."""
     arms = Arms(family, block, gradient=gradient)
     accuracy = by_precision(arms.width, *_ONE_ARM)
-    grid = _plan(arms, accuracy, one_arm=True)
+    grid, per_width = _plan(arms, accuracy, one_arm=True), 1 / arms.width
 
     def terms(z: Array, weight: Array) -> Any:
-        hazard, product = _hazards(arms, z)
-        mass = arms.of_played(hazard) * (product * weight)
+        pdf, tail, below = arms.bulk(z)
+        cdf = jnp.where(below, tail, 1 - tail)
+        mass = _product(jnp.where(arms.played, pdf, cdf), tail, ~below & ~arms.played) * weight
         if not gradient:
             return mass, []
-        return mass, flux_gradient(arms, z, jnp.where(arms.played, 0, hazard / arms.width) * mass)
+        return mass, flux_gradient(arms, z, jnp.where(arms.played, 0, pdf * per_width / cdf) * mass)
 
     total, slopes = _integrate(arms, grid, terms)
     p = total / arms.of_played(arms.width)[0]

@@ -42,6 +42,13 @@ def _exp_and_excess(u: Array) -> tuple[Array, Array]:
     return exp, jnp.where(jnp.abs(u) < 1, small * small * series, exp - 1 - u)
 
 
+def _log1p(x: Array) -> Array:
+    """For x >= 0. XLA's own is not vectorised."""
+    u = jnp.minimum(x, 0.5) / (2 + x)
+    series = u * polynomial([2 / (2 * n + 1) for n in range(by_precision(x, 5, 11))], u * u)
+    return jnp.where(x < 0.5, series, jnp.log(1 + x))
+
+
 def _kernel(alpha: Array, beta: Array, d: Array) -> tuple[Array, Array, Array, Array]:
     """At `d` logits from the mode: log(density / its peak), that log's slope, the reward, and 1 - reward."""
     total = alpha + beta
@@ -49,7 +56,7 @@ def _kernel(alpha: Array, beta: Array, d: Array) -> tuple[Array, Array, Array, A
     cap = by_precision(d, 60.0, 300.0)  # past this exponent the log density is a straight line
     (down, down_excess), (up, up_excess) = (_exp_and_excess(jnp.minimum(u, cap)) for u in (-p * d, q * d))
     excess = q * down_excess + p * up_excess
-    log_density = -total * (jnp.log1p(excess) + jnp.maximum(jnp.maximum(-p * d, q * d) - cap, 0))
+    log_density = -total * (_log1p(excess) + jnp.maximum(jnp.maximum(-p * d, q * d) - cap, 0))
     scale = 1 / (1 + excess)
     gap = jnp.where(jnp.abs(d) < 1, down_excess - up_excess - d, down - up)
     return log_density, alpha * q * (gap * scale), p * up * scale, q * down * scale
@@ -57,16 +64,17 @@ def _kernel(alpha: Array, beta: Array, d: Array) -> tuple[Array, Array, Array, A
 
 def _tail_ratio(a: Array, b: Array, x: Array, slope: Array) -> Array:
     """I_x(a, b) over the logit-scale density, for x well below the mean. `slope` is a - (a + b) x."""
-    rest = jnp.zeros_like(x)
     terms = by_precision(x, 5, 18)
-    after = 1 / (a + (2 * terms + 1))
-    for m in range(terms, 0, -1):
-        before = 1 / (a + (2 * m - 1))
-        shared = m * ((b - m) * x) * before
-        denominator = m + shared + (a + m) * after * (slope + 1 + m * (2 - x))
-        rest = shared * ((a + (m - 1)) * before) * ((a + b + (m - 1)) * x) / (denominator + rest)
-        after = before
-    return 1 / (a * after * (slope + 1) + rest)
+
+    def level(i: Array, rest: Array) -> Array:
+        m = jnp.asarray(terms - i, x.dtype)
+        before, after = a + (2 * m - 1), a + (2 * m + 1)
+        shared = m * ((b - m) * x) / before
+        denominator = m + shared + (a + m) / after * (slope + 1 + m * (2 - x))
+        return shared * ((a + (m - 1)) / before) * ((a + b + (m - 1)) * x) / (denominator + rest)
+
+    # A loop, not unrolled: it compiles in a third of the time.
+    return 1 / (a / (a + 1) * (slope + 1) + lax.fori_loop(0, terms, level, jnp.zeros_like(x)))
 
 
 def _outside(alpha: Array, beta: Array, d: Array, below: Array) -> tuple[Array, Array]:
@@ -88,8 +96,11 @@ def shape(alpha: Array, beta: Array) -> Shape:
     middle = (jnp.log1p(1 / alpha) - jnp.log1p(1 / beta)) / width
     points, matrix = (jnp.asarray(x, alpha.dtype) for x in _integration_rule(by_precision(alpha, 18, 32)))
     column = (-1,) + (1,) * alpha.ndim
-    density = jnp.exp(_kernel(alpha, beta, (middle + points.reshape(column)) * width)[0])
-    series = jnp.tensordot(matrix, density, 1, precision=lax.Precision.HIGHEST)
+
+    def add_point(i: Array, series: Array) -> Array:  # XLA makes scalar code of this as one matrix product
+        return series + matrix[:, i].reshape(column) * jnp.exp(_kernel(alpha, beta, (middle + points[i]) * width)[0])
+
+    series = lax.fori_loop(0, len(points), add_point, jnp.zeros((len(matrix), *alpha.shape), alpha.dtype))
     side = jnp.array([-_HALF_WINDOW, _HALF_WINDOW], alpha.dtype).reshape(column)
     log_density, ratio = _outside(alpha, beta, (middle + side) * width, side < 0)
     left, right = jnp.exp(log_density) * ratio / width

@@ -95,7 +95,8 @@ def _one_arm(posterior: Posterior, block: Block, method: str, tolerance: float |
     elif method == "closed_form":
         kernel = methods.beta_sums(family, n_arms, relative)
     else:
-        kernel = methods.one_arm(family, n_arms, depth)
+        # Where later positions are known to be among the rows, the grid would not repay its compilation.
+        kernel = methods.one_arm(family, n_arms, depth, depth == 1 or is_traced(block.position))
     return apply(kernel, block, block.action.ndim)[0]
 
 

@@ -10,21 +10,21 @@ from tsprop_jax._propensity.inputs import Request, is_traced, library, working_d
 
 
 class BadValueError(ValueError):
-    """Says where, so that a reader of logs can name the row and the column."""
+    """Keeps which entries were `good`, so that a reader of logs can name the rows and the column."""
 
-    def __init__(self, name: str, index: tuple[int, ...], problem: str) -> None:
-        super().__init__(name, index, problem)
-        self.name, self.index, self.problem = name, index, problem
+    def __init__(self, name: str, good: np.ndarray, values: Any, demand: str) -> None:
+        super().__init__(name, good, values, demand)
+        self.name, self.good, self.values, self.demand = name, good, values, demand
 
     def __str__(self) -> str:
-        return f"{self.name}{list(self.index) if self.index else ''} {self.problem}"
+        index = tuple(map(int, np.unravel_index(np.argmin(self.good), self.good.shape)))
+        found = "" if self.values is None else f"is {np.broadcast_to(self.values, self.good.shape)[index]}, but "
+        return f"{self.name}{list(index) if index else ''} {found}{self.demand}"
 
 
 def require(name: str, good: Any, values: Any, demand: str) -> None:
     if not np.all(good):
-        index = tuple(map(int, np.unravel_index(np.argmin(good), np.shape(good))))
-        found = "" if values is None else f"is {np.broadcast_to(values, np.shape(good))[index]}, but "
-        raise BadValueError(name, index, f"{found}{demand}")
+        raise BadValueError(name, np.asarray(good), values, demand)
 
 
 def check_fits(name: str, values: np.ndarray, dtype: np.dtype, ignored: Any = False, *, small_too: bool = False) -> None:

@@ -15,7 +15,10 @@ import numpy as np
 from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, sweep
 
 _BLOCKS_PER_CHUNK = 32  # enough to hide the cost of a call, and few enough to stay in the cache
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # XLA stops at 256 bits unless asked; harmless without AVX-512
+_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked; harmless without AVX-512
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are busy with other chunks already
+}
 _ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
 
 

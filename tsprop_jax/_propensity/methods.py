@@ -35,12 +35,12 @@ def slate(family: Any, n_arms: int, depth: int) -> Kernel:
 
 
 @functools.cache
-def one_arm(family: Any, n_arms: int, depth: int, gradient: bool = False) -> Kernel:
-    """`depth` is one more than the deepest position that may be asked for."""
+def one_arm(family: Any, n_arms: int, depth: int, on_grid: bool, gradient: bool = False) -> Kernel:
+    """`depth` is one more than the deepest position that may be asked for. The grid serves position 0 alone."""
     depths = (depth,) if depth <= 2 * _SHALLOW else (_SHALLOW, depth)
+    first = _grid_tier(grid.log_propensity, family, n_arms, gradient=gradient) if on_grid else ()
     marching = (_march_tier(tails.log_propensity, family, n_arms, depth=d, gradient=gradient) for d in depths)
-    tiers = (*_grid_tier(grid.log_propensity, family, n_arms, gradient=gradient), *marching)
-    return Kernel(tiers, gradient=None if gradient else one_arm(family, n_arms, depth, True))
+    return Kernel((*first, *marching), gradient=None if gradient else one_arm(family, n_arms, depth, on_grid, True))
 
 
 @functools.cache
@@ -56,4 +56,4 @@ def box(make_box: Callable[[Block], Box], n: int, goal: genz.Goal, one_sided: bo
 def beta_sums(family: Any, n_arms: int, relative: bool) -> Kernel:
     """The sums exist only at whole numbers, so their derivative is that of the integral."""
     tiers = tuple(Tier(partial(closed_form.log_propensity, size=size, relative=relative), 1) for size in closed_form.SIZES)
-    return Kernel(tiers, gradient=one_arm(family, n_arms, 1, True))
+    return Kernel(tiers, gradient=one_arm(family, n_arms, 1, True, True))
