@@ -1,0 +1,74 @@
+"""From a normal belief about linear weights to the belief about each arm's reward."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from tsprop_jax._arrays import floats
+from tsprop_jax._posteriors import MultivariateNormal, Normal
+from tsprop_jax._propensity.checks import check_covariance, require
+
+
+def _einsum(xp: Any) -> Any:
+    return functools.partial(np.einsum, optimize=True) if xp is np else functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def _root(xp: Any, variance: Any) -> Any:
+    """With a finite gradient at 0, and NaN kept."""
+    return xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
+
+
+def _checked(features: Any, mean: Any, covariance: Any, *, shared: bool) -> tuple[Any, list[Any]]:
+    xp, (features, mean, covariance) = floats(features=features, mean=mean, covariance=covariance)
+    fits = mean.ndim == (1 if shared else 2) and features.ndim > shared and features.shape[-1] == mean.shape[-1]
+    if not fits or covariance.shape not in (mean.shape, mean.shape + mean.shape[-1:]):
+        wanted = "[..., K, D], [D] and [D, D] or [D]" if shared else "[..., D], [K, D] and [K, D, D] or [K, D]"
+        raise ValueError(f"features {features.shape}, mean {mean.shape} and covariance {covariance.shape} must be {wanted}")
+    if xp is np and covariance.ndim == mean.ndim:
+        require("covariance", covariance >= 0, covariance, "a variance cannot be negative")
+    elif xp is np:
+        check_covariance("covariance", covariance, np.dtype(np.float64))
+    return xp, [features, mean, covariance]
+
+
+def per_arm_posterior(features: Any, mean: Any, covariance: Any) -> Normal:
+    """Each arm has its own weights (the paper's Eq. 7).
+
+    `features` is [..., D], `mean` [K, D], and `covariance` [K, D, D], or [K, D] for variances alone.
+
+    >>> per_arm_posterior([3.0, 4.0], [[1, 0], [0, 1]], np.ones((2, 2))).scale.tolist()
+    [5.0, 5.0]
+    """
+    xp, (features, mean, covariance) = _checked(features, mean, covariance, shared=False)
+    einsum = _einsum(xp)
+    if covariance.ndim == 2:
+        variance = einsum("...d,kd->...k", features**2, covariance)
+    else:
+        variance = (einsum("...d,kde->...ke", features, covariance) * features[..., None, :]).sum(-1)
+    return Normal(einsum("...d,kd->...k", features, mean), _root(xp, variance))
+
+
+def factored_posterior(xp: Any, features: Any, mean: Any, factor: Any) -> Normal:
+    """`per_arm_posterior` for covariance = factor @ factor.T, or factor ** 2. A sum of squares cannot cancel."""
+    einsum = _einsum(xp)
+    if factor.ndim == 2:
+        variance = einsum("...d,kd->...k", features**2, factor**2)
+    else:
+        spread = einsum("...d,kde->...ke", features, factor)
+        variance = (spread * spread).sum(-1)
+    return Normal(einsum("...d,kd->...k", features, mean), _root(xp, variance))
+
+
+def shared_posterior(features: Any, mean: Any, covariance: Any) -> MultivariateNormal:
+    """One draw of the weights scores every arm, so their rewards are correlated.
+
+    `features` is [..., K, D], `mean` [D], and `covariance` [D, D], or [D] for variances alone.
+    """
+    xp, (features, mean, covariance) = _checked(features, mean, covariance, shared=True)
+    einsum = _einsum(xp)
+    spread = features * covariance if covariance.ndim == 1 else einsum("...kd,de->...ke", features, covariance)
+    joint = einsum("...kd,...jd->...kj", spread, features)
+    return MultivariateNormal((features * mean).sum(-1), (joint + joint.swapaxes(-1, -2)) / 2)

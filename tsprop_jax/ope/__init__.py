@@ -1,0 +1,28 @@
+"""Off-policy evaluation: how a target policy would have done, from rows that another policy logged.
+
+`weight` is the target's propensity over the logging policy's, row by row. Concrete input is summed in
+float64; the estimators also run under `jit`, `vmap` and `grad`. Intervals assume independent rows.
+"""
+
+from tsprop_jax.ope._agreement import Agreement, check_actions
+from tsprop_jax.ope._distribution import RewardDistribution, reward_distribution
+from tsprop_jax.ope._estimators import beta_ips, clipped_ips, difference, direct, doubly_robust, ips, snips, weights
+from tsprop_jax.ope._formulas import Estimate
+from tsprop_jax.ope._trust import diagnose
+
+__all__ = [
+    "Agreement",
+    "Estimate",
+    "RewardDistribution",
+    "beta_ips",
+    "check_actions",
+    "clipped_ips",
+    "diagnose",
+    "difference",
+    "direct",
+    "doubly_robust",
+    "ips",
+    "reward_distribution",
+    "snips",
+    "weights",
+]

@@ -1,0 +1,98 @@
+"""Each estimator as a function of the means of per-row terms, so that arrays and streams share one formula.
+
+A formula gives the value, and the combination of terms whose variance is the estimator's: the delta method.
+"""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+Terms = dict[str, Any]
+Formula = Callable[[Terms], tuple[Any, Terms]]
+
+
+class Estimate(NamedTuple):
+    value: Any
+    stderr: Any
+    lower: Any
+    upper: Any
+    ess: Any  # the effective sample size, (sum of weights) ** 2 / (sum of their squares)
+
+
+def row_terms(reward: Any, weight: Any) -> Terms:
+    excess = weight * (weight - 1)
+    return {"w": weight, "wr": weight * reward, "ww": weight * weight, "excess": excess, "excess_r": excess * reward}
+
+
+def model_terms(reward: Any, weight: Any, predicted: Any, expected: Any) -> Terms:
+    return {"expected": expected, "residual": weight * (reward - predicted)}
+
+
+def clipped_terms(reward: Any, weight: Any, max_weight: float) -> Terms:
+    clipped = weight.clip(None, max_weight)
+    return {"clipped": clipped, "clipped_r": clipped * reward, "clipped_squared": clipped * clipped}
+
+
+def ratio(top: Any, bottom: Any) -> Any:
+    """top / bottom, or 0 where there is nothing to divide by."""
+    return top * (bottom != 0) / (bottom + (bottom == 0))
+
+
+def _ips(mean: Terms) -> tuple[Any, Terms]:
+    return mean["wr"], {"wr": 1.0}
+
+
+def _snips(mean: Terms) -> tuple[Any, Terms]:
+    value = mean["wr"] / mean["w"]
+    return value, {"wr": 1 / mean["w"], "w": -value / mean["w"]}
+
+
+def _beta_ips(mean: Terms) -> tuple[Any, Terms]:
+    baseline = ratio(mean["excess_r"], mean["excess"])  # its own noise is of second order, as the mean weight is 1
+    return mean["wr"] + baseline * (1 - mean["w"]), {"wr": 1.0, "w": -baseline}
+
+
+def _clipped_ips(mean: Terms) -> tuple[Any, Terms]:
+    return mean["clipped_r"], {"clipped_r": 1.0}
+
+
+def _direct(mean: Terms) -> tuple[Any, Terms]:
+    return mean["expected"], {"expected": 1.0}
+
+
+def _doubly_robust(mean: Terms) -> tuple[Any, Terms]:
+    return mean["expected"] + mean["residual"], {"expected": 1.0, "residual": 1.0}
+
+
+def _normalised_doubly_robust(mean: Terms) -> tuple[Any, Terms]:
+    correction = mean["residual"] / mean["w"]
+    return mean["expected"] + correction, {"expected": 1.0, "residual": 1 / mean["w"], "w": -correction / mean["w"]}
+
+
+FORMULAS: dict[str, Formula] = {
+    "ips": _ips,
+    "snips": _snips,
+    "beta_ips": _beta_ips,
+    "clipped_ips": _clipped_ips,
+    "direct": _direct,
+    "doubly_robust": _doubly_robust,
+    "normalised_doubly_robust": _normalised_doubly_robust,
+}
+
+
+def effective_size(estimator: str, mean: Terms, n_rows: Any) -> Any:
+    if estimator == "direct":
+        return float(n_rows)
+    first, second = ("clipped", "clipped_squared") if estimator == "clipped_ips" else ("w", "ww")
+    return n_rows * ratio(mean[first] ** 2, mean[second])
+
+
+def z_score(confidence: float) -> float:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence is {confidence}, but must be between 0 and 1, such as 0.95")
+    return NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def with_interval(value: Any, stderr: Any, ess: Any, confidence: float) -> Estimate:
+    margin = z_score(confidence) * stderr
+    return Estimate(value, stderr, value - margin, value + margin, ess)

@@ -1,0 +1,38 @@
+"""Means and covariances of per-row terms that merge across batches without cancellation."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+_SLAB = 2048  # rows factorised at once, so that they stay in the cache
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments:
+    """Keeps the R of a QR factorisation of the centred terms. Unlike a covariance matrix, it gives the
+    variance of a nearly cancelling combination, such as a paired difference, to full precision."""
+
+    names: tuple[Hashable, ...]
+    n_rows: int
+    mean: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Mapping[Any, np.ndarray]) -> Self:
+        table = np.array(list(terms.values()), np.float64)
+        mean = table.mean(1)
+        slabs = [np.linalg.qr(table[:, i : i + _SLAB].T - mean, mode="r") for i in range(0, table.shape[1], _SLAB)]
+        return cls(tuple(terms), table.shape[1], mean, np.linalg.qr(np.vstack(slabs), mode="r"))
+
+    def __add__(self, other: Self) -> Self:
+        n_rows, gap = self.n_rows + other.n_rows, other.mean - self.mean
+        between = gap * np.sqrt(self.n_rows * other.n_rows / n_rows)
+        root = np.linalg.qr(np.vstack([self.root, other.root, between]), mode="r")
+        return type(self)(self.names, n_rows, self.mean + gap * (other.n_rows / n_rows), root)
+
+    def stderr(self, slopes: Mapping[Any, float]) -> float:
+        """Of the mean of the terms' combination with these `slopes`."""
+        spread = np.linalg.norm(self.root @ [slopes.get(name, 0.0) for name in self.names])
+        return float(spread / np.sqrt(self.n_rows * (self.n_rows - 1))) if self.n_rows > 1 else np.inf

@@ -1,0 +1,85 @@
+"""When not to trust an estimate, in plain words."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from tsprop_jax.ope._estimators import weighted_rows
+from tsprop_jax.ope._formulas import ratio
+
+_LEAST_ESS, _LEAST_ESS_SHARE = 100, 0.01
+_LEAST_REWARDED = 30  # the usual count below which a normal interval for a rate undercovers
+_FEW, _DOMINANT_SHARE = 5, 0.25
+_UNSUPPORTED = 0.01  # of the target's probability
+EDGES = 10.0 ** (np.arange(-8, 9) / 2)  # of the weight histogram, which also has a bin beyond each end
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightSummary:
+    """What the warnings and the report need. Summaries of separate rows add up."""
+
+    sums: np.ndarray  # of 1, w, w², |w r|, (w r)², r != 0
+    largest: np.ndarray  # [2, few]: the largest w, and the largest |w r|
+    histogram: np.ndarray
+
+    @classmethod
+    def of(cls, reward: np.ndarray, weight: np.ndarray) -> Self:
+        both = np.pad([weight, np.abs(weight * reward)], ((0, 0), (_FEW, 0)))
+        sums = len(weight), both[0].sum(), both[0] @ both[0], both[1].sum(), both[1] @ both[1], np.count_nonzero(reward)
+        histogram = np.bincount(np.searchsorted(EDGES, weight * (1 + 1e-6)), minlength=len(EDGES) + 1)
+        return cls(np.array(sums), np.partition(both, -_FEW)[:, -_FEW:].copy(), histogram)
+
+    def __add__(self, other: Self) -> Self:
+        largest = np.sort(np.hstack([self.largest, other.largest]))[:, -_FEW:]
+        return type(self)(self.sums + other.sums, largest, self.histogram + other.histogram)
+
+    def warnings(self, unsupported: float = 0.0) -> list[str]:
+        n, w, ww, wr, wrwr, n_rewarded = self.sums
+        mean, ess, rewarded, found = w / n, ratio(w**2, ww), min(ratio(wr**2, wrwr), n_rewarded), []
+        if ess < max(_LEAST_ESS, _LEAST_ESS_SHARE * n):
+            found.append(
+                f"The effective sample size is low: {ess:,.0f} of {n:,.0f} rows. "
+                "The interval may be too narrow; log more rows, or log with a policy closer to the target."
+            )
+        if abs(mean - 1) > np.clip(4 * np.sqrt(max(ww / n - mean**2, 0) / n), 0.03, 0.25):
+            found.append(
+                f"The mean weight is {mean:.3g}, and should be near 1. "
+                "The logged propensities may be wrong, or the log may lack actions that the target plays."
+            )
+        if (share := max(ratio(self.largest.sum(1), np.array([w, wr])))) > _DOMINANT_SHARE and n > _FEW / _DOMINANT_SHARE:
+            found.append(f"A few rows dominate: {_FEW} of them carry {share:.0%} of the weight or of the weighted reward.")
+        if rewarded < _LEAST_REWARDED:
+            found.append(
+                f"Too few rewarded rows for the interval: {n_rewarded:,.0f}, which once weighted count as {rewarded:,.0f}. "
+                "The true value may well lie outside it."
+            )
+        if unsupported > _UNSUPPORTED:
+            found.append(
+                f"The target puts {unsupported:.1%} of its probability on actions that have no support under the logging "
+                "policy. No estimator can see their rewards."
+            )
+        return found
+
+
+def unsupported_mass(target: np.ndarray, logging: np.ndarray) -> float:
+    """The target's probability, summed over rows, on arms that a million logged rows would not show."""
+    return float(target.sum(where=logging < 1e-7))
+
+
+def diagnose(reward: Any, weight: Any, *, target: Any = None, logging: Any = None) -> list[str]:
+    """Reasons not to trust estimates from these rows; empty if there are none.
+
+    Given both policies' propensities for all arms, [N, K], it also looks for actions that only the target plays.
+
+    >>> diagnose([1, 0] * 500, [1.0] * 1000)
+    []
+    """
+    _, (reward, weight) = weighted_rows(reward=reward, weight=weight)
+    if (target is None) != (logging is None):
+        raise ValueError("pass both target and logging, or neither")
+    unsupported = 0.0
+    if target is not None:
+        target, logging = np.broadcast_arrays(np.atleast_2d(target), np.atleast_2d(logging))
+        unsupported = unsupported_mass(target, logging) / len(target)
+    return WeightSummary.of(reward, weight).warnings(unsupported)
