@@ -1,0 +1,121 @@
+"""The reward model of the direct and doubly robust estimators: a ridge regression for each arm at each position.
+
+It is cross-fitted: row i is in fold i mod 5, and is predicted by the regression on the other four folds.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from tsprop_jax.logs._errors import LogError
+from tsprop_jax.logs._files import Piece, Source
+from tsprop_jax.logs._numbers import Style
+from tsprop_jax.logs._options import Options
+from tsprop_jax.logs._policies import Scores
+from tsprop_jax.logs._rows import Rows
+from tsprop_jax.logs._stream import Advance, batches
+from tsprop_jax.models._regression import rows_by_arm
+
+FOLDS = 5
+_MOST_SUMS = 30_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Sums:
+    """For each label and position, the Gram matrix of (1, features, reward) in each fold."""
+
+    cells: dict[tuple[str, int], np.ndarray]
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            self.cells | {cell: gram + self.cells.get(cell, 0) for cell, gram in other.cells.items()}
+        ).checked()
+
+    def checked(self) -> Self:
+        if self.cells and len(self.cells) * next(iter(self.cells.values())).size > _MOST_SUMS:
+            raise LogError(
+                f"a reward model of {len(self.cells):,} arms and positions is too large; pass fewer --features"
+            )
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitting:
+    options: Options
+    style: Style
+    columns: list[str]
+    features: list[str]
+    origin: np.ndarray  # a row's features, subtracted from all so that their squares do not cancel
+
+    @classmethod
+    def of(cls, log: Source, options: Options, features: list[str]) -> Self:
+        rows = Rows(log.head(), options, log.style)
+        columns = [
+            rows.action_column,
+            rows.reward_column,
+            *features,
+            *([rows.position_column] if options.position else []),
+        ]
+        values = rows.features(features)
+        return cls(options, log.style, columns, features, values[rows.good][:1].sum(0))
+
+    def inputs(self, rows: Rows) -> np.ndarray:
+        values = rows.features(self.features) - self.origin
+        return np.hstack([np.ones((len(rows), 1)), np.where(rows.good[:, None], values, 0)])
+
+    def sums(self, pieces: Sequence[Piece], advance: Advance) -> Iterator[Sums]:
+        """Leaves bad rows out; the second pass names them."""
+        for placed in batches(pieces, self.columns, len(self.columns), advance):
+            with placed.located():
+                rows = Rows(placed.batch, self.options, self.style)
+                (index, labels), position = rows.labels(rows.action_column), rows.positions()
+                table, good = np.hstack([self.inputs(rows), rows.rewards()[:, None]]), np.flatnonzero(rows.good)
+            found = Sums({})
+            group = (position[good] * len(labels) + index[good]) * FOLDS + (placed.first_in_log + good) % FOLDS
+            for number, members in rows_by_arm(group):
+                (place, label), part = divmod(number // FOLDS, len(labels)), table[good[members]]
+                gram = found.checked().cells.setdefault((labels[label], place), np.zeros((FOLDS, *table.shape[1:] * 2)))
+                gram[number % FOLDS] = part.T @ part
+            yield found
+
+    def solve(self, sums: Sums) -> "RewardModel | None":
+        """Each regression is pulled to the mean reward as if by one more row."""
+        if not sums.cells:
+            return None
+        by_fold = np.array(list(sums.cells.values()))
+        gram = by_fold.sum(1, keepdims=True) - by_fold
+        moments = gram.sum(0) / np.maximum(gram.sum(0)[:, :1, :1], 1)
+        mean = moments[:, 0, :-1].copy()
+        mean[:, 0] = 1
+        variance = np.diagonal(moments, axis1=1, axis2=2)[:, :-1] - mean**2
+        penalty = (
+            mean[:, :, None] * mean[:, None]
+            + np.eye(mean.shape[1]) * np.where(variance > 1e-9 * mean**2, variance, 1)[:, None]
+        )
+        penalty[:, 0, 0] = 1
+        target = gram[..., :-1, -1] + mean * moments[:, :1, -1]
+        weights = np.linalg.solve(gram[..., :-1, :-1] + penalty, target[..., None])[..., 0]
+        unseen = np.eye(mean.shape[1])[0] * moments[:, :1, -1]
+        return RewardModel(
+            self, {cell: i for i, cell in enumerate(sums.cells)}, np.concatenate([weights, unseen[None]])
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class RewardModel:
+    fitting: Fitting
+    cells: dict[tuple[str, int], int]
+    weights: np.ndarray  # [cell, fold, input]; the last cell serves all that the log lacks
+
+    def predict(self, inputs: np.ndarray, row_number: np.ndarray, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+        """The reward of the logged action (any, if the policy lacks it), and the mean reward under the policy."""
+        assert scores.p is not None
+        predicted, expected = np.empty((2, len(inputs)))
+        for number, members in rows_by_arm(scores.position * FOLDS + row_number % FOLDS):
+            cells = [self.cells.get((label, number // FOLDS), -1) for label in scores.labels] or [-1]
+            rewards = inputs[members] @ self.weights[cells, number % FOLDS].T
+            predicted[members] = rewards[np.arange(len(members)), scores.action[members]]
+            expected[members] = (rewards * scores.p[members]).sum(1)
+        return predicted, expected

@@ -1,0 +1,27 @@
+"""The three ways in which a policy reaches a log: in its own columns, as a table of arms, or as a policy file."""
+
+from pathlib import Path
+
+from tsprop_jax.logs._errors import located
+from tsprop_jax.logs._files import Source
+from tsprop_jax.logs._options import Options
+from tsprop_jax.logs._policies.base import Policy, Scores
+from tsprop_jax.logs._policies.in_log import InLog
+from tsprop_jax.logs._policies.parameters import MARKS
+from tsprop_jax.logs._policies.policy_file import is_policy_file, read_policy_file
+from tsprop_jax.logs._policies.table_file import read_table
+
+__all__ = ["MARKS", "InLog", "Policy", "Scores", "load_policy", "policy_for"]
+
+
+def load_policy(path: Path, options: Options) -> Policy:
+    with located(path):
+        return read_policy_file(path) if is_policy_file(path) else read_table(path, options)
+
+
+def policy_for(log: Source, path: Path | None, options: Options) -> Policy:
+    """With no `path`, or the log's own, the posteriors are those in the log."""
+    if path is not None and not path.samefile(log.path):
+        return load_policy(path, options)
+    with located(log.path):
+        return InLog.of(log.head(), options)

@@ -1,0 +1,136 @@
+"""What a policy gives for a batch of rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from tsprop_jax._posteriors import MultivariateNormal, Posterior
+from tsprop_jax._propensity.api import log_propensity, slate_propensities
+from tsprop_jax._propensity.checks import BadValueError
+from tsprop_jax.logs._rows import Rows
+
+
+class Question(NamedTuple):
+    played: bool = True  # the logged action's log propensity
+    all_arms: bool = False
+    double: bool = False
+
+
+class Scores(NamedTuple):
+    labels: Sequence[str]
+    action: np.ndarray  # an index into the labels; -1 if the row's policy lacks the action, or none was asked for
+    position: np.ndarray
+    n_available: np.ndarray
+    log_p: np.ndarray  # -inf where the action is -1
+    p: np.ndarray | None  # [row, arm], at each row's position
+    available: np.ndarray | None  # [row, arm]
+
+    @classmethod
+    def blank(
+        cls, rows: Rows, labels: Sequence[str], action: np.ndarray, n_available: Any, question: Question
+    ) -> "Scores":
+        position, n_available = rows.positions(), np.broadcast_to(n_available, len(rows))
+        if rows.options.position is not None:
+            rows.reject(position >= n_available, rows.position_column, "the position is past the last available arm")
+        shape = len(rows), len(labels)
+        tables = (np.zeros(shape), np.zeros(shape, bool)) if question.all_arms else (None, None)
+        return cls(labels, action, position, n_available, np.full(len(rows), -np.inf), *tables)
+
+    def mixed(self, epsilon: float) -> "Scores":
+        """Of a policy that, with chance `epsilon`, plays its available arms in a uniformly random order instead."""
+        if not epsilon:
+            return self
+        uniform = epsilon / np.maximum(self.n_available, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_p = np.where(self.action < 0, -np.inf, np.logaddexp(self.log_p + np.log1p(-epsilon), np.log(uniform)))
+        p = None if self.p is None else (1 - epsilon) * self.p + uniform[:, None] * self.available
+        return self._replace(log_p=np.minimum(log_p, 0), p=p)
+
+    def reject_lacking(self, rows: Rows) -> None:
+        rows.reject(self.action < 0, rows.action_column, "the policy has no such arm")
+
+
+class Policy(Protocol):
+    @property
+    def width(self) -> int:
+        """How many numbers one row needs at once."""
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        """Those of a log's columns that the policy reads, besides the action and the position."""
+
+    def score(self, rows: Rows, question: Question) -> Scores: ...
+
+
+class Group(NamedTuple):
+    """Rows that each have their own posterior, with the same number of arms."""
+
+    family: type[Posterior]
+    rows: np.ndarray
+    parameters: Sequence[np.ndarray]
+    mask: np.ndarray | None
+    columns: Sequence[Sequence[str]]  # for each parameter, the column to blame: one, or one per arm
+
+    def only(self, kept: np.ndarray) -> "Group":
+        if kept.all():
+            return self
+        mask = None if self.mask is None else self.mask[kept]
+        return self._replace(rows=self.rows[kept], parameters=[x[kept] for x in self.parameters], mask=mask)
+
+    def reject(self, rows: Rows, error: BadValueError) -> None:
+        columns, bad = self.columns[list(self.family._rules).index(error.name)], ~error.good.reshape(len(self.rows), -1)
+        demand = error.demand.replace("enable jax_enable_x64", "pass --double")
+        for arm, column in enumerate(columns):
+            where = bad[:, arm] if len(columns) > 1 else bad.any(1)
+            if where.any():
+                first = np.argmax(bad[where][0])
+                values = (
+                    None if error.values is None else np.broadcast_to(error.values, error.good.shape).reshape(bad.shape)
+                )
+                which = (
+                    f"entry {first} is {values[where][0, first]}, but "
+                    if values is not None and len(columns) == 1 and where.sum() == 1
+                    else ""
+                )
+                rows.reject(
+                    self.rows[where],
+                    column,
+                    which + (demand if which or "float" in demand else f"{error.name} {demand}"),
+                )
+
+
+def _fill(group: Group, scores: Scores, question: Question) -> None:
+    posterior = group.family(*(x.astype(np.float64, copy=False) if question.double else x for x in group.parameters))
+    action, position = scores.action[group.rows], scores.position[group.rows]
+    if question.played:
+        log_p = log_propensity(
+            posterior, np.maximum(action, 0), position=position if position.any() else None, mask=group.mask
+        )
+        scores.log_p[group.rows] = np.where(action < 0, -np.inf, log_p)
+    if scores.p is not None and scores.available is not None:
+        slate = np.asarray(slate_propensities(posterior, int(position.max()) + 1, mask=group.mask))
+        n_arms = min(slate.shape[1], len(scores.labels))
+        scores.p[group.rows, :n_arms] = slate[np.arange(len(slate)), :n_arms, position]
+        scores.available[group.rows, :n_arms] = True if group.mask is None else group.mask[:, :n_arms]
+
+
+def fill(rows: Rows, group: Group, scores: Scores, question: Question) -> None:
+    """Computes the group's good rows. Values are checked only if a kernel refuses one, so good logs pay nothing."""
+    if group.family is MultivariateNormal and scores.position.any():
+        rows.reject(scores.position > 0, rows.position_column, "slates of correlated arms are not supported")
+    while len((group := group.only(rows.good[group.rows])).rows):
+        try:
+            with jax.enable_x64(question.double):
+                _fill(group, scores, question)
+        except BadValueError as error:
+            group.reject(rows, error)
+        else:
+            return reject_unsettled(rows, scores, group.columns[0][0])
+
+
+def reject_unsettled(rows: Rows, scores: Scores, column: str) -> None:
+    unsettled = np.isnan(scores.log_p if scores.p is None else scores.log_p + scores.p.sum(1))
+    rows.reject(
+        unsettled, column, "the posterior is outside the range where accuracy is promised, which --double widens"
+    )
