@@ -1,0 +1,112 @@
+"""The Thompson sampling agents of bayesianbandits."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tsprop_jax._posteriors import Beta, Gamma, MultivariateNormal, Normal, Posterior, StudentT
+from tsprop_jax.interop._common import UnsupportedError, contexts, refuse_saturation
+
+
+class _Arm(NamedTuple):
+    family: Any
+    parameters: list[np.ndarray]  # each [N]
+    link: str | None = None
+
+
+def _defining(thing: Any, method: str) -> str:
+    """The class whose `method` this uses, so that a subclass that overrides it is not mistaken for its parent."""
+    return getattr(getattr(type(thing), method, None), "__qualname__", "").partition(".")[0]
+
+
+def _is_identity(function: Any) -> bool:
+    name = f"{getattr(function, '__module__', '')}.{getattr(function, '__name__', '')}"
+    return function is None or name in ("bayesianbandits._arm.identity", "bayesianbandits._arm.batch_identity")
+
+
+def _unwrapped(learner: Any, x: Any) -> tuple[Any, Any]:
+    while _defining(learner, "sample") == "LearnerPipeline":
+        learner, x = learner._learner, learner._apply_transformers(x)
+    return learner, x
+
+
+def _with_prior(learner: Any, fitted: str, *arguments: Any) -> Any:
+    """An unfitted learner sets its prior up at its first draw. A copy does so here."""
+    if not hasattr(learner, fitted):
+        learner = copy.copy(learner)
+        learner._initialize_prior(*arguments)
+    return learner
+
+
+def _linear(learner: Any, x: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The learner, the features, and the features times the weights' covariance."""
+    x = contexts(x, getattr(learner, "n_features_", None), type(learner).__name__)
+    learner = _with_prior(learner, "coef_", x)
+    if sparse.issparse(learner.cov_inv_):
+        return learner, x, sparse.linalg.splu(sparse.csc_array(learner.cov_inv_)).solve(x.T).T
+    return learner, x, linalg.cho_solve(linalg.cho_factor(np.triu(learner.cov_inv_)), x.T).T  # the rest is stale
+
+
+def _arm(learner: Any, x: Any) -> _Arm:
+    learner, x = _unwrapped(learner, x)
+    sampler = _defining(learner, "sample")
+    if sampler in ("GammaRegressor", "DirichletClassifier"):
+        table = "coef_" if sampler == "GammaRegressor" else "known_alphas_"
+        learner, keys = _with_prior(learner, table), np.asarray(x)
+        if keys.ndim != 2 or keys.shape[1] != 1:
+            raise ValueError(f"{sampler} takes a context of one column of groups, not {keys.shape}")
+        first, *rest = np.array([getattr(learner, table).get(key, learner.prior_) for key in keys[:, 0].tolist()]).T
+        # The agent ranks arms by their first class.
+        return _Arm(Gamma if sampler == "GammaRegressor" else Beta, [first, np.sum(rest, 0)])
+    if sampler not in ("_BayesianLinearModel", "NormalInverseGammaRegressor"):
+        raise UnsupportedError(f"the learner {type(learner).__name__} has a sampler of its own")
+    learner, x, spread = _linear(learner, x)
+    loc, scale = x @ learner.coef_, np.sqrt(np.maximum((spread * x).sum(1), 0))
+    if sampler == "_BayesianLinearModel":
+        return _Arm(Normal, [loc, scale], getattr(learner, "link", None))
+    return _Arm(StudentT, [np.full(len(x), 2.0 * learner.a_), loc, scale * np.sqrt(learner.b_ / learner.a_)])
+
+
+def _shared(agent: Any, context: Any) -> tuple[MultivariateNormal, str | None]:
+    tokens = [arm.action_token for arm in agent.arms]
+    learner, x = _unwrapped(agent.learner, agent.arm_featurizer.transform(context, action_tokens=tokens))
+    if _defining(learner, "sample") != "_BayesianLinearModel":
+        raise UnsupportedError(f"one {type(learner).__name__} for all arms does not give them jointly normal scores")
+    learner, *both = _linear(learner, x)
+    x, spread = (part.reshape(len(tokens), -1, part.shape[1]).swapaxes(0, 1) for part in both)
+    covariance = spread @ x.mT
+    return MultivariateNormal(x @ learner.coef_, (covariance + covariance.mT) / 2), getattr(learner, "link", None)
+
+
+def posterior(agent: Any, context: Any) -> Posterior:
+    kind = _defining(agent, "pull")
+    if kind == "Agent":
+        batched = posterior(agent._inner, np.ones((1, 1)))
+        return type(batched)(*(x[0] for x in batched._parameters))
+    if kind == "AgentPipeline":
+        return posterior(agent._agent, None if context is None else agent.transform(context))
+    if kind not in ("ContextualAgent", "LipschitzContextualAgent"):
+        raise UnsupportedError(f"{type(agent).__name__} is not one of bayesianbandits' own agents")
+    if (_defining(agent.policy, "select"), _defining(agent.policy, "__call__")) != (
+        "ThompsonSampling",
+        "PolicyDefaultUpdate",
+    ):
+        raise UnsupportedError(f"the agent's policy is {type(agent.policy).__name__}, not ThompsonSampling")
+    if not _is_identity(getattr(agent, "batch_reward_function", None)):
+        raise UnsupportedError("the agent has a custom batch_reward_function")
+    if custom := [arm.action_token for arm in agent.arms if not _is_identity(arm.reward_function)]:
+        raise UnsupportedError(f"arm {custom[0]!r} has a custom reward_function")
+    if context is None:
+        raise ValueError(f"{kind} is contextual: pass its context, [N, D]")
+    if kind == "LipschitzContextualAgent":
+        found, link = _shared(agent, context)
+    else:
+        arms = [_arm(arm.learner, context) for arm in agent.arms]
+        if len(kinds := {(arm.family.__name__, arm.link) for arm in arms}) > 1:
+            raise UnsupportedError(f"the arms' learners differ in family or link: {sorted(kinds, key=str)}")
+        found, link = arms[0].family(*np.stack([arm.parameters for arm in arms], -1)), arms[0].link
+    if link == "logit":
+        refuse_saturation(found, "BayesianGLM")
+    return found

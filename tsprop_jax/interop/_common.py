@@ -1,0 +1,53 @@
+"""What the adapters share."""
+
+import collections
+import pickle
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tsprop_jax._arrays import floats
+from tsprop_jax._posteriors import MultivariateNormal, Normal
+
+_SATURATED = 36.7  # past this, a float64 sigmoid is exactly 1
+
+
+class UnsupportedError(ValueError):
+    """The policy does something that no posterior here reproduces exactly. The message names it."""
+
+
+def contexts(context: Any, n_features: int | None, owner: str) -> np.ndarray:
+    if context is None:
+        raise ValueError(f"{owner} is contextual: pass its context, [N, D]")
+    _, (x,) = floats(context=context.toarray() if hasattr(context, "toarray") else np.asarray(context))
+    if x.ndim != 2 or x.shape[1] != (n_features or x.shape[1]):
+        raise ValueError(f"context must be [N, {n_features or 'D'}], not {x.shape}")
+    return x
+
+
+def with_noise(
+    loc: np.ndarray, loadings: np.ndarray, generators: Sequence[Any], state: Callable[[Any], Any]
+) -> Normal | MultivariateNormal:
+    """Arm k scores loc[:, k] + loadings[:, k] . z, and takes z from its generator.
+
+    Copies of a generator in one `state` give the same z. Arms that share the generator itself take turns.
+    """
+    turns: collections.Counter[int] = collections.Counter()
+    sources: dict[Any, int] = {}
+    source = np.empty(len(generators), int)
+    for arm, generator in enumerate(generators):
+        source[arm] = sources.setdefault((pickle.dumps(state(generator)), turns[id(generator)]), arm)
+        turns[id(generator)] += 1
+    if len(sources) == len(generators):
+        return Normal(loc, np.linalg.norm(loadings, axis=-1))
+    return MultivariateNormal(loc, (loadings @ loadings.mT) * (source[:, None] == source))
+
+
+def refuse_saturation(logits: Normal | MultivariateNormal, owner: str) -> None:
+    """A sigmoid keeps the arms' order only until it rounds two of them to 1."""
+    scale = logits.scale if isinstance(logits, Normal) else np.sqrt(np.diagonal(logits.covariance, 0, -2, -1))
+    chance = special.ndtr((logits.loc - _SATURATED) / np.maximum(scale, 1e-100))
+    if chance.shape[-1] > 1 and (np.sort(chance)[..., -2] > 1e-4).any():
+        raise UnsupportedError(f"{owner}'s sigmoid saturates for this context, so it breaks ties by the arms' order")
