@@ -34,7 +34,9 @@ def actions(action: Any, n_rows: int, n_arms: int) -> np.ndarray:
     action = np.asarray(action)
     if action.shape != (n_rows,) or (n_rows and not np.issubdtype(action.dtype, np.integer)):
         raise ValueError(f"action must be {n_rows} integers, one per row, not {action.dtype} {action.shape}")
-    require("action", (action >= 0) & (action < n_arms), action, f"with {n_arms} arms it must be from 0 to {n_arms - 1}")
+    require(
+        "action", (action >= 0) & (action < n_arms), action, f"with {n_arms} arms it must be from 0 to {n_arms - 1}"
+    )
     return action.astype(np.intp)
 
 

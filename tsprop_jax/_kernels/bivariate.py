@@ -68,7 +68,9 @@ def log_probability(box: Box) -> Array:
     left, right = jnp.where(left <= first, first, left), jnp.where(right >= last, last, right)
     kinks = [jnp.where(strong, (moving - still) / slide, far) for moving, still in zip(sliding, fixed, strict=True)]
     cuts = lax.stop_gradient(jnp.stack([jnp.minimum(*kinks), jnp.maximum(*kinks)]))
-    edges = jnp.concatenate([left[None], jnp.where(cuts <= left, left, jnp.where(cuts >= right, right, cuts)), right[None]])
+    edges = jnp.concatenate(
+        [left[None], jnp.where(cuts <= left, left, jnp.where(cuts >= right, right, cuts)), right[None]]
+    )
     nodes, weights = (jnp.asarray(x, rho.dtype)[:, None, None] for x in legendre.leggauss(by_precision(rho, 24, 48)))
     half = jnp.diff(edges, axis=0) / 2
     log_terms = log_integrand(edges[:-1] + half * (1 + nodes)) + jnp.log(jnp.where(half > 0, half, 1) * weights)

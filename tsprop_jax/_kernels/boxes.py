@@ -51,7 +51,9 @@ def is_covariance(matrix: Array) -> Array:
 def _box(lower: Array, upper: Array, covariance: Array, random: Array, log_factor: Array, valid: Array) -> Box:
     """Replaces variables that are not `random`, and bad rows, by independent ones with no limits."""
     random &= valid
-    covariance = jnp.where(random & random[:, None], (covariance + covariance.swapaxes(0, 1)) / 2, _identity(covariance))
+    covariance = jnp.where(
+        random & random[:, None], (covariance + covariance.swapaxes(0, 1)) / 2, _identity(covariance)
+    )
     return Box(jnp.where(random, lower, -jnp.inf), jnp.where(random, upper, jnp.inf), covariance, log_factor, valid)
 
 
@@ -111,7 +113,8 @@ def winning_box(block: Block) -> Box:
     assert block.action is not None
     loc, covariance, mask, unit = checked_arms(block)
     index = jnp.arange(len(loc))[:, None]
-    played = index == block.action
+    action = block.action
+    played = index == action
 
     def lead(x: Array) -> Array:
         return jnp.where(played, x, 0).sum(0) - x
@@ -129,7 +132,7 @@ def winning_box(block: Block) -> Box:
     log_factor = jnp.where(happens, -jnp.log(n_tied), log_zero(loc))
 
     def others(x: Array) -> Array:
-        before = (index[:-1] < block.action).reshape(len(x) - 1, *(1,) * (x.ndim - 2), -1)
+        before = (index[:-1] < action).reshape(len(x) - 1, *(1,) * (x.ndim - 2), -1)
         return jnp.where(before, x[:-1], x[1:])
 
     valid = ~jnp.isnan(unit) & played.any(0)

@@ -41,7 +41,9 @@ def _convolve(series: Array, factor: Array, n_terms: Array) -> Array:
         return factor[part, j] + lax.dynamic_slice(padded[part], (size - j,), (size,))
 
     peak = lax.fori_loop(0, n_terms, lambda j, top: jnp.maximum(top, term(j, 0)), padded[0, :size])
-    total = lax.fori_loop(0, n_terms, lambda j, sum_: sum_ + jnp.exp((term(j, 0) - peak) + term(j, 1)), jnp.zeros_like(peak))
+    total = lax.fori_loop(
+        0, n_terms, lambda j, sum_: sum_ + jnp.exp((term(j, 0) - peak) + term(j, 1)), jnp.zeros_like(peak)
+    )
     return _pair(peak, jnp.log(total))
 
 
@@ -101,7 +103,11 @@ def _cheapest_safe(row: tuple[Array, ...], size: int, relative: bool) -> Array:
         allowed = by_precision(p, 1e-4, 1e-8) * p if relative else by_precision(p, 1e-5, 1e-9)
         return jnp.where(8 * epsilon(p) * magnitude <= allowed, jnp.log(jnp.maximum(p, 0)), jnp.nan)
 
-    by_alphas = (alphas < size) & (n_rivals < MOST_ALTERNATING_ARMS) & ((alphas * 2.0 ** (n_rivals - 1) < betas) | (betas >= size))
+    by_alphas = (
+        (alphas < size)
+        & (n_rivals < MOST_ALTERNATING_ARMS)
+        & ((alphas * 2.0 ** (n_rivals - 1) < betas) | (betas >= size))
+    )
     route = jnp.where(by_alphas, jnp.where(n_rivals == 1, 1, 2), 0)
     log_p = lax.switch(route, [lambda: nothing, lambda: log_miller(*problem), alternating])
     log_p = lax.cond(jnp.isnan(log_p) & (betas < size), lambda: log_p_max(*problem), lambda: log_p)

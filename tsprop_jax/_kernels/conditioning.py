@@ -46,9 +46,19 @@ def factorise(box: Box) -> tuple[Chain, Array]:
         noise = noise + lax.stop_gradient(column / own) ** 2 * of_chosen(noise)
         spent = variance - column**2 <= jnp.minimum(noise, by_precision(noise, 3e-6, 1e-11))
         expected = expected + lax.stop_gradient(column) * truncated.moments(*map(of_chosen, limits))[0]
-        return (rest - column * column[:, None], expected, noise, jnp.where(waiting & (chosen | spent), step, last)), column
+        return (
+            rest - column * column[:, None],
+            expected,
+            noise,
+            jnp.where(waiting & (chosen | spent), step, last),
+        ), column
 
-    start = correlation, jnp.zeros_like(lower), jnp.full_like(lower, 2 * epsilon(lower)), jnp.full(lower.shape, n, jnp.int32)
+    start: tuple[Array, ...] = (
+        correlation,
+        jnp.zeros_like(lower),
+        jnp.full_like(lower, 2 * epsilon(lower)),
+        jnp.full(lower.shape, n, jnp.int32),
+    )
     (*_, last), factor = lax.scan(pivot, start, jnp.arange(n, dtype=jnp.int32))
     leading = jnp.where(index[:, None] == last, factor, 0).sum(0)
     ends = lower / leading, upper / leading
@@ -87,5 +97,7 @@ def minimax_tilt(chain: Chain, wanted: Array) -> Array:
         moving = ~(jnp.abs((factor * change).sum(1)).max(0) < 2e-2)
         return jnp.where(searching, m + change, m), searching & moving, steps + 1
 
-    m, failed, _ = lax.while_loop(lambda s: s[1].any() & (s[2] < _NEWTON_STEPS), newton, (jnp.zeros_like(lower), wanted, 0))
+    m, failed, _ = lax.while_loop(
+        lambda s: s[1].any() & (s[2] < _NEWTON_STEPS), newton, (jnp.zeros_like(lower), wanted, 0)
+    )
     return jnp.where(failed, 0, ((factor - identity) * m).sum(1))

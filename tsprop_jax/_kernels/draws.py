@@ -14,7 +14,9 @@ from tsprop_jax._kernels.floats import two_sum
 def _independent(family: Any, key: Array, block: Block, mask: Array) -> tuple[Array, Array, Array]:
     accepted = family._accepts(block.parameters)
     parameters = tuple(jnp.where(accepted, x, 1) for x in block.parameters)
-    standard = family._standardise(parameters, tuple(jnp.zeros_like(parameters[0]) if x is None else x for x in block.lost))
+    standard = family._standardise(
+        parameters, tuple(jnp.zeros_like(parameters[0]) if x is None else x for x in block.lost)
+    )
     return standard.centre, standard.low + family._draw(key, parameters), (accepted | ~mask).all(0)
 
 

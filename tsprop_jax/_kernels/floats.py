@@ -20,6 +20,10 @@ def by_precision(like: Any, single: T, double: T) -> T:
     return single if jnp.finfo(like.dtype).bits == 32 else double
 
 
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+
 def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 

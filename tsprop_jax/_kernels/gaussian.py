@@ -26,7 +26,7 @@ _BULK_CLIPPED = 8.0  # a tail of 6e-16: as good as 0 in float32
 def _mills_fit(degree: int) -> list[float]:
     from scipy import special
 
-    def scaled(u: np.ndarray) -> np.ndarray:
+    def scaled(u: Any) -> Any:
         z = _MILLS_PIVOT * (1 + u) / (1 - u)
         return (z + _MILLS_PIVOT) * special.erfcx(z / math.sqrt(2)) * math.sqrt(math.pi / 2)
 
@@ -34,7 +34,7 @@ def _mills_fit(degree: int) -> list[float]:
 
 
 @functools.cache
-def _bulk_fits() -> tuple[list[float], list[float]]:
+def _bulk_fits() -> tuple[list[Any], list[Any]]:
     from scipy import special
 
     z = _BULK_FITTED * (1 - np.cos(np.linspace(0, np.pi, 400))) / 2
@@ -46,7 +46,7 @@ def _bulk_fits() -> tuple[list[float], list[float]]:
 
 
 @functools.cache
-def _quantile_fit() -> list[float]:
+def _quantile_fit() -> list[Any]:
     from scipy import special
 
     def shortfall(w: np.ndarray) -> np.ndarray:

@@ -73,7 +73,9 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, simple: 
         shift = lax.stop_gradient(jnp.maximum(sums.shift, logs.max()))
         weights, earlier = jnp.exp(logs - shift), jnp.exp(sums.shift - shift)
         total = two_sum(sums.replicates * earlier, weights.reshape(sobol.REPLICATES, -1).sum(1) + sums.lost * earlier)
-        slopes = () if pull is None else jax.tree.map(lambda old, new: old * earlier + new, sums.slopes, pull(weights)[0])
+        slopes = (
+            () if pull is None else jax.tree.map(lambda old, new: old * earlier + new, sums.slopes, pull(weights)[0])
+        )
         return _Sums(sums.chunks + 1, shift, *total, slopes)
 
     def estimate(sums: _Sums) -> tuple[Array, Array]:
@@ -94,7 +96,9 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, simple: 
 
     zeros = jnp.zeros(sobol.REPLICATES, dtype)
     slopes = jax.tree.map(jnp.zeros_like, chain) if gradient else ()
-    sums = lax.while_loop(unfinished, add_chunk, _Sums(jnp.int32(0), jnp.array(log_zero(tilt), dtype), zeros, zeros, slopes))
+    sums = lax.while_loop(
+        unfinished, add_chunk, _Sums(jnp.int32(0), jnp.array(log_zero(tilt), dtype), zeros, zeros, slopes)
+    )
     return *estimate(sums), sobol.CHUNK * sums.chunks, jax.tree.map(lambda x: x / sums.replicates.sum(), sums.slopes)
 
 
@@ -140,5 +144,5 @@ def log_probability(
         good &= never | (error <= goal.tolerance)
         if goal.relative:  # below 1e-12, the log still has many digits while the estimate is of the right size
             good &= never | singular | (relative <= jnp.where(log_p > -27.7, RELATIVE_PROMISE, 1))
-    slopes = tuple(jnp.where(never, 0, x) for x in pull(slopes)[0]) if gradient else ()
-    return or_nan(good, ((jnp.where(never, -jnp.inf, log_p), error), slopes)), settled
+    gradients = tuple(jnp.where(never, 0, x) for x in pull(slopes)[0]) if gradient else ()
+    return or_nan(good, ((jnp.where(never, -jnp.inf, log_p), error), gradients)), settled

@@ -75,7 +75,9 @@ def _plan(arms: Arms, accuracy: _Accuracy, *, one_arm: bool) -> _Grid:
     end = offset + right * arms.width
     matters = arms.mask & (end > 0)
     knee = _KNEE * jnp.where(matters, arms.width, jnp.inf).min(0)
-    need = jnp.where(matters, jnp.maximum((knee + offset) / arms.width + _SHOULDER + jnp.maximum(right - reach, 0), 0), 0)
+    need = jnp.where(
+        matters, jnp.maximum((knee + offset) / arms.width + _SHOULDER + jnp.maximum(right - reach, 0), 0), 0
+    )
     most = need.max(0)
     crowd = jnp.minimum(((need / most) ** 8).sum(0), n_available)
     step = 1 / (accuracy.density * most * (1 + accuracy.crowding * jnp.log(crowd)))

@@ -9,7 +9,7 @@ add up to the normaliser, so no log-gamma function is needed.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ def _tail_ratio(a: Array, b: Array, x: Array, slope: Array) -> Array:
 
 def _outside(alpha: Array, beta: Array, d: Array, below: Array) -> tuple[Array, Array]:
     log_density, slope, x, y = _kernel(alpha, beta, d)
-    mirror = functools.partial(jnp.where, below)
+    mirror: Any = functools.partial(jnp.where, below)
     return log_density, _tail_ratio(mirror(alpha, beta), mirror(beta, alpha), mirror(x, y), mirror(slope, -slope))
 
 

@@ -118,5 +118,7 @@ def march(
     def unfinished(state: _State) -> Array:
         return ((state.direction != 0) & (state.length > 0)).any() & (state.tries < 500 + 100 * levels)
 
-    state = lax.while_loop(unfinished, step, _State(start, wanted.astype(length.dtype), first_length, total, jnp.int32(0)))
+    state = lax.while_loop(
+        unfinished, step, _State(start, wanted.astype(length.dtype), first_length, total, jnp.int32(0))
+    )
     return state.total, state.direction == 0

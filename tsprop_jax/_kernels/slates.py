@@ -18,7 +18,9 @@ from tsprop_jax._kernels.march import Panel, Point, estimate_error, march
 
 def _one_more(counts: Array, axis: int = 0) -> Array:
     """Multiplies a truncated polynomial by t."""
-    return lax.pad(counts, jnp.zeros((), counts.dtype), [(1, -1, 0) if i == axis else (0, 0, 0) for i in range(counts.ndim)])
+    return lax.pad(
+        counts, jnp.zeros((), counts.dtype), [(1, -1, 0) if i == axis else (0, 0, 0) for i in range(counts.ndim)]
+    )
 
 
 def _exactly_above(above: Array, depth: int) -> tuple[Array, Array]:
@@ -65,7 +67,9 @@ def _integrate(arms: Arms, depth: int, extra: Callable[..., Any] | None, zeros: 
     top = jnp.where(arms.mask, arms.centre, -jnp.inf).max((0, 1))
     empty = jnp.zeros((arms.n_arms, depth, len(top)), top.dtype)
     start, length = Point(top, jnp.zeros_like(top)), jnp.full_like(top, jnp.inf)
-    (slate, more), converged = march(arms, panel, (empty, zeros), start=start, length=length, wanted=arms.valid, levels=depth)
+    (slate, more), converged = march(
+        arms, panel, (empty, zeros), start=start, length=length, wanted=arms.valid, levels=depth
+    )
     filled = jnp.arange(depth)[:, None] < arms.mask.sum(0)
     adds_up = (jnp.abs(slate.sum(0) - filled) < by_precision(top, 2e-5, 1e-9)).all(0)
     return jnp.where(filled, jnp.clip(slate, 0, 1), 0), more, converged & adds_up & arms.valid

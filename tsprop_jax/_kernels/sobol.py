@@ -39,7 +39,7 @@ def _mix(x: Array) -> Array:
 
 
 def chunk(number: Array, seed: Array, n_dimensions: int, most_chunks: int, dtype: DTypeLike) -> Array:
-    """Points strictly inside the unit cube, as [dimension, CHUNK], replicate by replicate. `seed` shifts their digits."""
+    """Points inside the open unit cube, as [dimension, CHUNK], replicate by replicate. `seed` shifts their digits."""
     first, basis = _tables(n_dimensions, most_chunks)
     stream = jnp.arange(n_dimensions * REPLICATES, dtype=jnp.uint32).reshape(n_dimensions, REPLICATES)
     used = (number >> jnp.arange(len(basis), dtype=number.dtype)) & 1 == 1

@@ -116,9 +116,11 @@ def log_propensity(family: Family, block: Block, *, depth: int, gradient: bool) 
         return Panel((shift, mass, *slopes), error, integrand.log_mass_right <= floor, integrand.log_mass_left <= floor)
 
     peak, length = _find_peak(arms, position, depth, wanted)
-    nothing = (jnp.full_like(length, log_zero(length)), jnp.zeros_like(length))
+    nothing: tuple[Array, ...] = (jnp.full_like(length, log_zero(length)), jnp.zeros_like(length))
     nothing += tuple(jnp.zeros_like(x) for x in block.parameters if gradient)
-    (shift, mass, *slopes), converged = march(arms, panel, nothing, start=peak, length=length, wanted=wanted, levels=depth)
+    (shift, mass, *slopes), converged = march(
+        arms, panel, nothing, start=peak, length=length, wanted=wanted, levels=depth
+    )
     log_p = jnp.where(can_happen, jnp.minimum(shift + jnp.log(mass), 0), -jnp.inf)
     result = log_p, tuple(jnp.where(can_happen, slope / mass, 0) for slope in slopes)
     return or_nan(arms.valid & converged, result), settled

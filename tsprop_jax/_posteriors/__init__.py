@@ -10,4 +10,14 @@ from tsprop_jax._posteriors.student_t import StudentT
 # The families that a log or a table can hold, known by their parameters' names. LogNormal reads as Normal.
 FAMILIES: tuple[type[Posterior], ...] = (StudentT, MultivariateNormal, Normal, Beta, Gamma)
 
-__all__ = ["FAMILIES", "Beta", "Gamma", "Independent", "LogNormal", "MultivariateNormal", "Normal", "Posterior", "StudentT"]
+__all__ = [
+    "FAMILIES",
+    "Beta",
+    "Gamma",
+    "Independent",
+    "LogNormal",
+    "MultivariateNormal",
+    "Normal",
+    "Posterior",
+    "StudentT",
+]

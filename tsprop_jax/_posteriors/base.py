@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from tsprop_jax._kernels.arms import Parameters, Standard, Tail
+from tsprop_jax._kernels.floats import x64_enabled
 
 
 class Rule(NamedTuple):
@@ -27,7 +28,7 @@ NON_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "finite and not negative"
 def as_array(name: str, value: Any) -> Any:
     """Leaves JAX arrays alone and keeps float64 whole: narrowing waits until a kernel is called."""
     if isinstance(value, jax.Array):
-        array = value
+        array: Any = value
     elif any(isinstance(leaf, jax.core.Tracer) for leaf in (value if isinstance(value, list | tuple) else ())):
         array = jnp.asarray(value)
     else:
@@ -101,7 +102,7 @@ def centred_for_tracing(loc: Any, spread: Any) -> Any:
     `jit` narrows a float64 argument before any of our code runs, so this is the last chance. A shift
     common to all arms changes no propensity.
     """
-    if not (isinstance(loc, np.ndarray) and loc.dtype == np.float64 and loc.ndim) or jax.config.jax_enable_x64:
+    if not (isinstance(loc, np.ndarray) and loc.dtype == np.float64 and loc.ndim) or x64_enabled():
         return loc
     if isinstance(spread, jax.core.Tracer) or not isinstance(spread, np.ndarray | jax.Array) or not spread.size:
         return loc
@@ -127,7 +128,9 @@ class Independent(Posterior):
 
     @classmethod
     def _accepts(cls, parameters: Parameters) -> Array:
-        return functools.reduce(jnp.logical_and, (r.holds(x) for r, x in zip(cls._rules.values(), parameters, strict=True)))
+        return functools.reduce(
+            jnp.logical_and, (r.holds(x) for r, x in zip(cls._rules.values(), parameters, strict=True))
+        )
 
     @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:

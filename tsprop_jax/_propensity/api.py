@@ -65,7 +65,9 @@ def _check_positions(request: Request, n_positions: Any) -> None:
     if isinstance(n_positions, bool) or not isinstance(n_positions, numbers.Integral):
         raise TypeError(f"n_positions must be a Python integer (static under jit), not {n_positions!r}")
     if not 1 <= int(n_positions) <= request.n_arms:
-        raise ValueError(f"n_positions is {n_positions}, but with {request.n_arms} arms it must be from 1 to {request.n_arms}")
+        raise ValueError(
+            f"n_positions is {n_positions}, but with {request.n_arms} arms it must be from 1 to {request.n_arms}"
+        )
 
 
 def _checked(request: Request, method: str, compute: Callable[[], Any]) -> Array:
@@ -86,9 +88,12 @@ def _checked(request: Request, method: str, compute: Callable[[], Any]) -> Array
     return result if isinstance(result, Array) else jax.device_put(result)
 
 
-def _one_arm(posterior: Posterior, block: Block, method: str, tolerance: float | None, *, depth: int = 1, relative: bool = True) -> Array:
+def _one_arm(
+    posterior: Posterior, block: Block, method: str, tolerance: float | None, *, depth: int = 1, relative: bool = True
+) -> Array:
     assert block.action is not None
-    family, n_arms = type(posterior), posterior.shape[-1]
+    family: Any = type(posterior)
+    n_arms = posterior.shape[-1]
     if method == "qmc":
         goal = genz.Goal(float(tolerance or genz.DEFAULT_TOLERANCE), relative, strict=True)
         kernel = methods.box(boxes.winning_box, max(n_arms - 1, 1), goal, True)
@@ -100,7 +105,9 @@ def _one_arm(posterior: Posterior, block: Block, method: str, tolerance: float |
     return apply(kernel, block, block.action.ndim)[0]
 
 
-def propensities(posterior: Posterior, *, mask: Any = None, method: str = "auto", tolerance: float | None = None) -> Array:
+def propensities(
+    posterior: Posterior, *, mask: Any = None, method: str = "auto", tolerance: float | None = None
+) -> Array:
     """The probability that each arm has the largest draw, as [..., K].
 
     The absolute error is at most 2e-6 for Normal arms and 1e-5 for other independent arms (1e-10 and 1e-9
@@ -122,7 +129,7 @@ def propensities(posterior: Posterior, *, mask: Any = None, method: str = "auto"
 
     def compute() -> Any:
         if method == "quadrature":
-            (p,) = apply(methods.slate(type(posterior), request.n_arms, 1), request.block(), n_batch)
+            (p,) = apply(methods.slate(request.family, request.n_arms, 1), request.block(), n_batch)
             return library(p).asarray(p)[..., 0]
         block = for_each(request.block(), n_batch, action=np.arange(request.n_arms))
         log_p = _one_arm(posterior, block, method, tolerance, relative=False)
@@ -146,7 +153,7 @@ def slate_propensities(posterior: Posterior, n_positions: int, *, mask: Any = No
         if n_positions > 1:
             raise _no_correlated_slates()
         return propensities(posterior, mask=mask)[..., None]
-    kernel = methods.slate(type(posterior), request.n_arms, int(n_positions))
+    kernel = methods.slate(request.family, request.n_arms, int(n_positions))
     return _checked(request, "quadrature", lambda: apply(kernel, request.block(), len(request.batch))[0])
 
 

@@ -27,7 +27,9 @@ def require(name: str, good: Any, values: Any, demand: str) -> None:
         raise BadValueError(name, np.asarray(good), values, demand)
 
 
-def check_fits(name: str, values: np.ndarray, dtype: np.dtype, ignored: Any = False, *, small_too: bool = False) -> None:
+def check_fits(
+    name: str, values: np.ndarray, dtype: np.dtype, ignored: Any = False, *, small_too: bool = False
+) -> None:
     size, limits = np.abs(values.astype(np.float64)), np.finfo(dtype)
     outside = ((size > limits.max) & (size < np.inf)) | ((size < limits.tiny) & (size > 0) & small_too)
     require(name, ~outside | ignored, values, f"{dtype} cannot hold that; rescale it or enable jax_enable_x64")
@@ -52,7 +54,9 @@ def check_values(request: Request) -> None:
     for name in ("action", "position"):
         if (index := getattr(request, name)) is not None and not is_traced(index):
             index = np.asarray(index)
-            require(name, (index >= 0) & (index < n_arms), index, f"with {n_arms} arms it must be from 0 to {n_arms - 1}")
+            require(
+                name, (index >= 0) & (index < n_arms), index, f"with {n_arms} arms it must be from 0 to {n_arms - 1}"
+            )
     if is_traced(request.mask):
         return
     mask = np.asarray(True if request.mask is None else request.mask)

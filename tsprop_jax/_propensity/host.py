@@ -12,10 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from tsprop_jax._kernels.floats import x64_enabled
 from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, sweep
 
 _BLOCKS_PER_CHUNK = 32  # enough to hide the cost of a call, and few enough to stay in the cache
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked; harmless without AVX-512
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are busy with other chunks already
 }
@@ -47,7 +48,7 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any, outputs: list[np.ndarray]) -> None:
     """Fills the `pending` rows of `outputs`, or all of them if that is None."""
-    n_rows, x64 = len(leaves[0]), bool(jax.config.jax_enable_x64)
+    n_rows, x64 = len(leaves[0]), x64_enabled()
     n_pending = n_rows if pending is None else len(pending)
     if n_rows <= SMALLEST_BLOCK:
         block_rows = min(tier.rows, SMALLEST_BLOCK)

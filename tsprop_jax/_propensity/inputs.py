@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tsprop_jax._kernels.arms import Block
+from tsprop_jax._kernels.floats import x64_enabled
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._posteriors.base import as_array
 from tsprop_jax._propensity.rowwise import is_sharded
@@ -27,8 +28,12 @@ def library(x: Any) -> Any:
 
 def working_dtype(arrays: Sequence[Any]) -> np.dtype:
     """JAX's rule, but never below float32. Whole numbers and Python scalars take the others' type."""
-    floats = [x.dtype for x in arrays if jnp.issubdtype(x.dtype, jnp.floating) and x.ndim and not getattr(x, "weak_type", False)]
-    wide = jax.config.jax_enable_x64 and (not floats or any(dtype == np.float64 for dtype in floats))
+    floats = [
+        x.dtype
+        for x in arrays
+        if jnp.issubdtype(x.dtype, jnp.floating) and x.ndim and not getattr(x, "weak_type", False)
+    ]
+    wide = x64_enabled() and (not floats or any(dtype == np.float64 for dtype in floats))
     return np.dtype(np.float64 if wide else np.float32)
 
 
@@ -55,7 +60,9 @@ def common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
-        raise ValueError(" and ".join(f"{name} {shape}" for name, shape in shapes.items()) + " do not broadcast") from None
+        raise ValueError(
+            " and ".join(f"{name} {shape}" for name, shape in shapes.items()) + " do not broadcast"
+        ) from None
 
 
 def as_index(name: str, value: Any) -> Any:
@@ -98,6 +105,10 @@ class Request:
         return cls(posterior, mask, *indices)
 
     @property
+    def family(self) -> Any:
+        return type(self.posterior)
+
+    @property
     def n_arms(self) -> int:
         return self.posterior.shape[-1]
 
@@ -110,10 +121,6 @@ class Request:
     def batch(self) -> tuple[int, ...]:
         shapes = {name: x.shape for name in ("action", "position") if (x := getattr(self, name)) is not None}
         return common_shape({"the posterior's batch axes": self.policy_batch, **shapes})
-
-    @property
-    def traced(self) -> bool:
-        return any(map(is_traced, (*self.posterior._parameters, self.mask, self.action, self.position)))
 
     def block(self) -> Block:
         batch, arms = self.batch, (self.n_arms,)

@@ -21,7 +21,9 @@ def _grid_tier(function: Callable[..., Any], family: Any, n_arms: int, **options
 
 def _march_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> Tier:
     size = n_arms * options["depth"]
-    return Tier(partial(function, family, **options), max(fitting(1024, size, 32), SMALLEST_BLOCK if size < 4096 else 1))
+    return Tier(
+        partial(function, family, **options), max(fitting(1024, size, 32), SMALLEST_BLOCK if size < 4096 else 1)
+    )
 
 
 @functools.cache
@@ -30,7 +32,9 @@ def slate(family: Any, n_arms: int, depth: int) -> Kernel:
         first = _grid_tier(on_grid, family, n_arms, **options) if depth == 1 else ()
         return *first, _march_tier(marching, family, n_arms, depth=depth, **options)
 
-    forward, backward = (tiers(grid.propensities_derivative, slates.slate_derivative, transpose=t) for t in (False, True))
+    forward, backward = (
+        tiers(grid.propensities_derivative, slates.slate_derivative, transpose=t) for t in (False, True)
+    )
     return Kernel(tiers(grid.propensities, slates.slate), tangent=Kernel(forward, transpose=Kernel(backward)))
 
 
@@ -55,5 +59,7 @@ def box(make_box: Callable[[Block], Box], n: int, goal: genz.Goal, one_sided: bo
 @functools.cache
 def beta_sums(family: Any, n_arms: int, relative: bool) -> Kernel:
     """The sums exist only at whole numbers, so their derivative is that of the integral."""
-    tiers = tuple(Tier(partial(closed_form.log_propensity, size=size, relative=relative), 1) for size in closed_form.SIZES)
+    tiers = tuple(
+        Tier(partial(closed_form.log_propensity, size=size, relative=relative), 1) for size in closed_form.SIZES
+    )
     return Kernel(tiers, gradient=one_arm(family, n_arms, 1, True, True))

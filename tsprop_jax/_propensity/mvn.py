@@ -51,7 +51,9 @@ def _check_values(given: dict[str, Any], dtype: np.dtype) -> None:
             check_fits(name, x, dtype)
 
 
-def mvn_cdf(x: Any, mean: Any, cov: Any, *, lower: Any = None, tolerance: float | None = None, key: Array | None = None) -> CDFResult:
+def mvn_cdf(
+    x: Any, mean: Any, cov: Any, *, lower: Any = None, tolerance: float | None = None, key: Array | None = None
+) -> CDFResult:
     """P(lower <= X <= x) for X ~ N(mean, cov), by Genz's method with Botev's tilting on scrambled Sobol points.
 
     Points are added until `error` is at most `tolerance` (2e-4 by default) and 2% of the value. If the budget
@@ -82,7 +84,10 @@ def mvn_cdf(x: Any, mean: Any, cov: Any, *, lower: Any = None, tolerance: float 
 
     dtype = working_dtype(list(given.values()))
     pairs = [
-        [broadcast(part, (*batch, n, n) if name == "cov" else (*batch, n)) for part in narrowed(value, dtype, keep_lost=name != "cov")]
+        [
+            broadcast(part, (*batch, n, n) if name == "cov" else (*batch, n))
+            for part in narrowed(value, dtype, keep_lost=name != "cov")
+        ]
         for name, value in given.items()
     ]
     seed = None if key is None else jax.random.bits(key, tuple(batch), jnp.uint32)
@@ -92,5 +97,7 @@ def mvn_cdf(x: Any, mean: Any, cov: Any, *, lower: Any = None, tolerance: float 
     if is_traced(log_value) or has_nan(log_value):
         _check_values(given, dtype)
     if not is_traced(error) and not (worst := np.asarray(error).max(initial=0)) <= goal.tolerance:
-        warnings.warn(f"mvn_cdf reached an error of {worst:.1e}, not tolerance={goal.tolerance}", RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"mvn_cdf reached an error of {worst:.1e}, not tolerance={goal.tolerance}", RuntimeWarning, stacklevel=2
+        )
     return CDFResult(jnp.asarray(library(log_value).exp(log_value)), log_value, error)

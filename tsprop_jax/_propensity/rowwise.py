@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from tsprop_jax._kernels.floats import x64_enabled
 from tsprop_jax._propensity.host import run_on_host
 from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, pad_rows, run_traced
 
@@ -54,12 +55,14 @@ def _varying(aval: Any) -> frozenset[Any]:
 
 def _row_shapes(leaves: Sequence[Any], kernel: Kernel, structure: Any, n_batch: int) -> list[Any]:
     types = tuple((x.shape[n_batch:], x.dtype) for x in leaves)
-    return _cached_row_shapes(kernel, structure, types, jax.config.jax_enable_x64)
+    return _cached_row_shapes(kernel, structure, types, x64_enabled())
 
 
 @functools.lru_cache(512)
 def _cached_row_shapes(kernel: Kernel, structure: Any, types: tuple[Any, ...], x64: bool) -> list[Any]:
-    block = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct((*shape, SMALLEST_BLOCK), dtype) for shape, dtype in types])
+    block = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct((*shape, SMALLEST_BLOCK), dtype) for shape, dtype in types]
+    )
     with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
         outputs = jax.eval_shape(kernel.tiers[0].function, block)[0]
     return [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in jax.tree.leaves(outputs)]
@@ -67,7 +70,9 @@ def _cached_row_shapes(kernel: Kernel, structure: Any, types: tuple[Any, ...], x
 
 def _batch_spec(avals: Sequence[Any], n_batch: int) -> tuple[Any, tuple[Any, ...]]:
     """The aval whose type says most about how the batch axes are sharded, and what it says."""
-    aval = max(avals, key=lambda x: (sum(axis is not None for axis in x.sharding.spec[:n_batch]), not x.sharding.mesh.empty))
+    aval = max(
+        avals, key=lambda x: (sum(axis is not None for axis in x.sharding.spec[:n_batch]), not x.sharding.mesh.empty)
+    )
     return aval, tuple(aval.sharding.spec[:n_batch])
 
 
@@ -76,7 +81,10 @@ def _abstract(*avals: Any, kernel: Kernel, structure: Any, n_batch: int) -> list
     like, spec = _batch_spec(avals, n_batch)
     sharding = NamedSharding(like.sharding.mesh, PartitionSpec(*spec))
     shapes = _row_shapes(avals, kernel, structure, n_batch)
-    return [like.update(shape=like.shape[:n_batch] + x.shape, dtype=x.dtype, weak_type=False, sharding=sharding) for x in shapes]
+    return [
+        like.update(shape=like.shape[:n_batch] + x.shape, dtype=x.dtype, weak_type=False, sharding=sharding)
+        for x in shapes
+    ]
 
 
 def _traced(*leaves: Array, kernel: Kernel, structure: Any, n_batch: int, platform: str, mesh: Any = None) -> Any:
@@ -170,7 +178,9 @@ def _jacobian(kernel: Kernel, moving: tuple[int, ...]) -> Kernel:
 
         def outputs(*values: Array) -> tuple[list[Array], Array]:
             changed = dict(zip(moving, values, strict=True))
-            result, settled = tier.function(jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)]))
+            result, settled = tier.function(
+                jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+            )
             return jax.tree.leaves(result), settled
 
         def along(direction: Array) -> tuple[list[Array], Array]:
@@ -201,7 +211,9 @@ def _jvp(leaves: Sequence[Array], tangents: Sequence[Any], *, kernel: Kernel, st
         return outputs, apply(kernel.tangent, (inputs, given), n_batch)
     direction = jnp.concatenate([tangents[i].reshape(*batch, -1) for i in moving], -1)
     columns = apply(_jacobian(kernel, moving), inputs, n_batch)
-    return outputs, [(x * direction.reshape(direction.shape + (1,) * (x.ndim - n_batch - 1))).sum(n_batch) for x in columns]
+    return outputs, [
+        (x * direction.reshape(direction.shape + (1,) * (x.ndim - n_batch - 1))).sum(n_batch) for x in columns
+    ]
 
 
 def _transpose(cotangents: Sequence[Any], *leaves: Any, kernel: Kernel, structure: Any, n_batch: int) -> list[Any]:

@@ -56,7 +56,10 @@ class Objective:
     def __post_init__(self) -> None:
         if self.estimator not in ESTIMATORS:
             raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {self.estimator!r}")
-        if not (self.max_weight is None or self.max_weight > 0) or not min(self.variance_penalty, self.divergence_penalty) >= 0:
+        if (
+            not (self.max_weight is None or self.max_weight > 0)
+            or not min(self.variance_penalty, self.divergence_penalty) >= 0
+        ):
             raise ValueError("max_weight must be positive, and the penalties cannot be negative")
 
     def moments(self, posterior: Posterior, log: Log) -> Array:
@@ -97,7 +100,9 @@ class Objective:
     def _at(self, moments: Array, overall: Array, n_rows: int) -> Array:
         return self._from_moments(lax.stop_gradient(overall - moments) + moments, n_rows)
 
-    def __call__(self, posterior: Posterior, log: Log, *, overall: Array | None = None, n_rows: int | None = None) -> Array:
+    def __call__(
+        self, posterior: Posterior, log: Log, *, overall: Array | None = None, n_rows: int | None = None
+    ) -> Array:
         """The objective on `log`.
 
         A ratio's gradient on a minibatch is biased. To remove that, pass the whole log's `moments` (or a

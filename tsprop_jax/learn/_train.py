@@ -100,7 +100,9 @@ def _make_step(policy: Policy, objective: Objective, optimizer: Any, n_rows: int
         (value, (moments, pressure)), gradient = jax.value_and_grad(loss, has_aux=True)(state.params, state, batch)
         updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params, value=value)
         params = optax.apply_updates(state.params, updates)
-        finite = functools.reduce(jnp.logical_and, (jnp.isfinite(x).all() for x in jax.tree.leaves((value, moments, params))))
+        finite = functools.reduce(
+            jnp.logical_and, (jnp.isfinite(x).all() for x in jax.tree.leaves((value, moments, params)))
+        )
         multiplier = jnp.maximum(state.multiplier + _MULTIPLIER_RATE * jnp.maximum(pressure, -1), 0)
         return _State(params, optimizer_state, _MEMORY * state.overall + (1 - _MEMORY) * moments, multiplier), finite
 
@@ -164,7 +166,9 @@ def train(
     start = look(0, params, overall)
     result, floor = Result(params, start, [start], "running"), min(min_exploration, start.exploration)
     optimizer = optax.with_extra_args_support(optimizer or optax.adam(0.02))
-    step = _make_step(policy, objective, optimizer, n_train, floor if floor > 1e-6 else 0, float(np.std(log.reward)) or 1.0)
+    step = _make_step(
+        policy, objective, optimizer, n_train, floor if floor > 1e-6 else 0, float(np.std(log.reward)) or 1.0
+    )
     state = _State(params, optimizer.init(params), overall, jnp.zeros((), overall.dtype))
 
     try:

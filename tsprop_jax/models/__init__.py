@@ -8,4 +8,11 @@ from tsprop_jax.models._arms import BetaBernoulli, NormalArms
 from tsprop_jax.models._regression import LinearRegression, LogisticRegression
 from tsprop_jax.models._weights import per_arm_posterior, shared_posterior
 
-__all__ = ["BetaBernoulli", "LinearRegression", "LogisticRegression", "NormalArms", "per_arm_posterior", "shared_posterior"]
+__all__ = [
+    "BetaBernoulli",
+    "LinearRegression",
+    "LogisticRegression",
+    "NormalArms",
+    "per_arm_posterior",
+    "shared_posterior",
+]

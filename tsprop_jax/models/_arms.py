@@ -38,7 +38,9 @@ class BetaBernoulli:
     def update(self, action: Any, reward: Any) -> Self:
         reward, n_arms = checked_rewards(reward, binary=True), len(self.alpha)
         action = actions(action, len(reward), n_arms)
-        return type(self)(self.alpha + np.bincount(action, reward, n_arms), self.beta + np.bincount(action, 1 - reward, n_arms))
+        return type(self)(
+            self.alpha + np.bincount(action, reward, n_arms), self.beta + np.bincount(action, 1 - reward, n_arms)
+        )
 
     def posterior(self, *, exploration: float = 1.0) -> Beta:
         """`exploration` divides both counts by its square, which keeps each arm's mean."""

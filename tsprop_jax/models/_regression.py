@@ -33,7 +33,9 @@ class _Regression:
     mean: np.ndarray  # [K, D], or [D] if shared
     precision: np.ndarray  # with one more axis of D, or of the same shape if diagonal
 
-    def _learn(self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _learn(
+        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
 
     def _updated(self, features: Any, action: Any, reward: np.ndarray) -> Self:
@@ -95,7 +97,9 @@ class LinearRegression(_Regression):
         """`features` is [N, D], or [N, K, D] if weights are shared. The result does not depend on the batching."""
         return self._updated(features, action, checked_rewards(reward, binary=False))
 
-    def _learn(self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _learn(
+        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         precision = precision + x.T @ x / self.noise_variance
         factor = inverse_root(precision)
         return mean + factor @ (factor.T @ (x.T @ (y - x @ mean))) / self.noise_variance, precision
@@ -117,7 +121,9 @@ class LogisticRegression(_Regression):
         """`features` is [N, D], or [N, K, D] if weights are shared. Larger batches are approximated better."""
         return self._updated(features, action, checked_rewards(reward, binary=True))
 
-    def _learn(self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _learn(
+        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         prior = np.diag(precision) if precision.ndim == 1 else precision
 
         def loss(weights: np.ndarray) -> float:

@@ -13,7 +13,11 @@ from tsprop_jax._propensity.checks import check_covariance, require
 
 
 def _einsum(xp: Any) -> Any:
-    return functools.partial(np.einsum, optimize=True) if xp is np else functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+    return (
+        functools.partial(np.einsum, optimize=True)
+        if xp is np
+        else functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+    )
 
 
 def _root(xp: Any, variance: Any) -> Any:
@@ -26,7 +30,9 @@ def _checked(features: Any, mean: Any, covariance: Any, *, shared: bool) -> tupl
     fits = mean.ndim == (1 if shared else 2) and features.ndim > shared and features.shape[-1] == mean.shape[-1]
     if not fits or covariance.shape not in (mean.shape, mean.shape + mean.shape[-1:]):
         wanted = "[..., K, D], [D] and [D, D] or [D]" if shared else "[..., D], [K, D] and [K, D, D] or [K, D]"
-        raise ValueError(f"features {features.shape}, mean {mean.shape} and covariance {covariance.shape} must be {wanted}")
+        raise ValueError(
+            f"features {features.shape}, mean {mean.shape} and covariance {covariance.shape} must be {wanted}"
+        )
     if xp is np and covariance.ndim == mean.ndim:
         require("covariance", covariance >= 0, covariance, "a variance cannot be negative")
     elif xp is np:

@@ -52,7 +52,12 @@ class ActionTally:
     def __add__(self, other: Self) -> Self:
         width = max(self.by_arm.shape[1], other.by_arm.shape[1])
         ours, theirs = (np.pad(x.by_arm, ((0, 0), (0, width - x.by_arm.shape[1]))) for x in (self, other))
-        return type(self)(self.n_rows + other.n_rows, self.overall + other.overall, ours + theirs, self.n_mismatched + other.n_mismatched)
+        return type(self)(
+            self.n_rows + other.n_rows,
+            self.overall + other.overall,
+            ours + theirs,
+            self.n_mismatched + other.n_mismatched,
+        )
 
     def verdict(self, labels: Sequence[str] | None = None) -> Agreement:
         (sharp, rare), by_arm = (3 * _bennett(x[0] - x[1], x[2]) for x in (self.overall, self.by_arm))
@@ -60,14 +65,21 @@ class ActionTally:
         if sharp < LEVEL:
             seen, due = self.overall[:2, 0] / self.n_rows
             findings.append(
-                f"The log explores {'more' if seen < due else 'less'} than this policy: played actions have a mean propensity "
-                f"of {seen:.3f}, where {due:.3f} is due. Is a variance being passed as a scale, or the reverse?"
+                f"The log explores {'more' if seen < due else 'less'} than this policy: played actions have "
+                f"a mean propensity of {seen:.3f}, where {due:.3f} is due. "
+                "Is a variance being passed as a scale, or the reverse?"
             )
         if rare < LEVEL:
-            findings.append(f"Nearly impossible actions were played {self.overall[0, 1]:,.0f} times, where {self.overall[1, 1]:.2g} are due.")
+            findings.append(
+                f"Nearly impossible actions were played {self.overall[0, 1]:,.0f} times, "
+                f"where {self.overall[1, 1]:.2g} are due."
+            )
         if (arm := by_arm[worst] * len(by_arm)) < LEVEL:
             name = worst if labels is None else labels[worst]
-            findings.append(f"Arm {name!r} was played {self.by_arm[0, worst]:,.0f} times, where {self.by_arm[1, worst]:,.0f} are due.")
+            findings.append(
+                f"Arm {name!r} was played {self.by_arm[0, worst]:,.0f} times, "
+                f"where {self.by_arm[1, worst]:,.0f} are due."
+            )
         if self.n_mismatched > _MISMATCHED_SHARE * self.n_rows:
             findings.append(
                 f"The logged propensity is far from this policy's in {self.n_mismatched / self.n_rows:.0%} of rows. "
@@ -90,4 +102,6 @@ def check_actions(propensities: Any, action: Any, *, logged: Any = None) -> Agre
     require("propensities", np.abs(p.sum(-1) - 1) < 1e-2, None, "does not add up to 1")
     if logged is not None:
         _, (logged, _) = rows(logged=logged, action=action)
-    return ActionTally.of(np.broadcast_to(p, (n_rows, p.shape[-1])), actions(action, n_rows, p.shape[-1]), logged).verdict()
+    return ActionTally.of(
+        np.broadcast_to(p, (n_rows, p.shape[-1])), actions(action, n_rows, p.shape[-1]), logged
+    ).verdict()

@@ -18,7 +18,12 @@ def weighted_rows(**named: Any) -> tuple[Any, list[Any]]:
     xp, arrays = rows(**named)
     for i, name in enumerate(named):
         if name.startswith("weight") and xp is np:
-            require(name, arrays[i] >= 0, arrays[i], "a weight is a ratio of probabilities, not its log, and cannot be negative")
+            require(
+                name,
+                arrays[i] >= 0,
+                arrays[i],
+                "a weight is a ratio of probabilities, not its log, and cannot be negative",
+            )
         elif name.startswith("weight"):
             arrays[i] = xp.where(arrays[i] >= 0, arrays[i], xp.nan)
     return xp, arrays
@@ -57,7 +62,9 @@ def weights(log_target: Any, log_logging: Any) -> Any:
     target, logging = np.asarray(target, np.float64), np.asarray(logging, np.float64)
     for name, x in (("log_target", target), ("log_logging", logging)):
         require(name, x <= 1e-6, x, "must be the log of a probability, so at most 0")
-    require("log_logging", logging > -np.inf, logging, "the logging policy played this action, so it cannot be impossible")
+    require(
+        "log_logging", logging > -np.inf, logging, "the logging policy played this action, so it cannot be impossible"
+    )
     return np.exp(target - logging)
 
 
@@ -88,7 +95,7 @@ def clipped_ips(reward: Any, weight: Any, *, max_weight: float, confidence: floa
 
 
 def direct(expected: Any, *, confidence: float = 0.95) -> Estimate:
-    """The direct method. `expected` is a reward model's mean under the target, per row; its bias is not in the interval."""
+    """The direct method. `expected` is a reward model's mean under the target; its bias is not in the interval."""
     xp, (expected,) = rows(expected=expected)
     return _estimate(*_linearised(xp, "direct", {"expected": expected}), confidence)
 
@@ -106,7 +113,9 @@ def doubly_robust(
     return _estimate(*_linearised(xp, "normalised_doubly_robust" if normalise else "doubly_robust", terms), confidence)
 
 
-def difference(reward: Any, weight: Any, weight_baseline: Any, *, estimator: str = "beta_ips", confidence: float = 0.95) -> Estimate:
+def difference(
+    reward: Any, weight: Any, weight_baseline: Any, *, estimator: str = "beta_ips", confidence: float = 0.95
+) -> Estimate:
     """One policy's value less a baseline's, paired row by row, by "ips", "snips" or "beta_ips". `ess` is the lesser."""
     if estimator not in ("ips", "snips", "beta_ips"):
         raise ValueError(f"estimator must be 'ips', 'snips' or 'beta_ips', not {estimator!r}")

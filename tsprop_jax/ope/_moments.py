@@ -9,6 +9,10 @@ import numpy as np
 _SLAB = 2048  # rows factorised at once, so that they stay in the cache
 
 
+def _root(table: np.ndarray) -> Any:
+    return np.linalg.qr(table, mode="r")
+
+
 @dataclasses.dataclass(frozen=True)
 class Moments:
     """Keeps the R of a QR factorisation of the centred terms. Unlike a covariance matrix, it gives the
@@ -23,13 +27,13 @@ class Moments:
     def of(cls, terms: Mapping[Any, np.ndarray]) -> Self:
         table = np.array(list(terms.values()), np.float64)
         mean = table.mean(1)
-        slabs = [np.linalg.qr(table[:, i : i + _SLAB].T - mean, mode="r") for i in range(0, table.shape[1], _SLAB)]
-        return cls(tuple(terms), table.shape[1], mean, np.linalg.qr(np.vstack(slabs), mode="r"))
+        slabs = [_root(table[:, i : i + _SLAB].T - mean) for i in range(0, table.shape[1], _SLAB)]
+        return cls(tuple(terms), table.shape[1], mean, _root(np.vstack(slabs)))
 
     def __add__(self, other: Self) -> Self:
         n_rows, gap = self.n_rows + other.n_rows, other.mean - self.mean
         between = gap * np.sqrt(self.n_rows * other.n_rows / n_rows)
-        root = np.linalg.qr(np.vstack([self.root, other.root, between]), mode="r")
+        root = _root(np.vstack([self.root, other.root, between]))
         return type(self)(self.names, n_rows, self.mean + gap * (other.n_rows / n_rows), root)
 
     def stderr(self, slopes: Mapping[Any, float]) -> float:

@@ -47,17 +47,22 @@ class WeightSummary:
                 f"The mean weight is {mean:.3g}, and should be near 1. "
                 "The logged propensities may be wrong, or the log may lack actions that the target plays."
             )
-        if (share := max(ratio(self.largest.sum(1), np.array([w, wr])))) > _DOMINANT_SHARE and n > _FEW / _DOMINANT_SHARE:
-            found.append(f"A few rows dominate: {_FEW} of them carry {share:.0%} of the weight or of the weighted reward.")
+        if (
+            share := max(ratio(self.largest.sum(1), np.array([w, wr])))
+        ) > _DOMINANT_SHARE and n > _FEW / _DOMINANT_SHARE:
+            found.append(
+                f"A few rows dominate: {_FEW} of them carry {share:.0%} of the weight or of the weighted reward."
+            )
         if rewarded < _LEAST_REWARDED:
             found.append(
-                f"Too few rewarded rows for the interval: {n_rewarded:,.0f}, which once weighted count as {rewarded:,.0f}. "
+                f"Too few rewarded rows for the interval: {n_rewarded:,.0f}, "
+                f"which once weighted count as {rewarded:,.0f}. "
                 "The true value may well lie outside it."
             )
         if unsupported > _UNSUPPORTED:
             found.append(
-                f"The target puts {unsupported:.1%} of its probability on actions that have no support under the logging "
-                "policy. No estimator can see their rewards."
+                f"The target puts {unsupported:.1%} of its probability on actions that have no support "
+                "under the logging policy. No estimator can see their rewards."
             )
         return found
 

@@ -1,0 +1,84 @@
+"""The `tsprop` command: options to calls, and errors to one message."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+import jax
+import platformdirs
+
+import tsprop_jax
+from tsprop_jax._cli import console, demo, evaluating, scoring, training
+from tsprop_jax.logs import LogError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
+@click.version_option(tsprop_jax.__version__, prog_name="tsprop")
+def tsprop() -> None:
+    """Exact propensities for Thompson sampling: score logs, then evaluate, fit and learn policies from them."""
+
+
+for _command in (
+    demo.demo,
+    scoring.show,
+    scoring.score,
+    evaluating.evaluate,
+    evaluating.check,
+    training.fit,
+    training.learn,
+):
+    tsprop.add_command(_command)
+
+
+def _keep_compilations() -> None:
+    """In a folder that only this user can write to, since JAX runs what it finds there."""
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        folder = platformdirs.user_cache_path("tsprop-jax")
+        try:
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        status = folder.stat()
+        if not os.access(folder, os.W_OK) or (
+            os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+        ):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """The exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = console.warner()
+        warnings.filterwarnings("ignore", ".*missed the promised accuracy")  # each such row gets an error of its own
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            return tsprop.main(arguments, "tsprop", standalone_mode=False) or 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message(), err=True)
+            return 2
+        except click.ClickException as error:
+            message, status = error.format_message(), error.exit_code
+        except click.Abort:
+            message, status = "interrupted", 130
+        except LogError as error:
+            message, status = str(error), 1
+        except OSError as error:
+            message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
+        except MemoryError:
+            message, status = "out of memory", 1
+    console.note(f"error: {message}")
+    return status
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that temporary files are removed
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    _keep_compilations()
+    sys.exit(run())

@@ -1,0 +1,108 @@
+"""`tsprop demo`: the whole job on a simulated log, beside the simulator's truth."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tsprop_jax._cli import console, evaluating, scoring, training
+from tsprop_jax._cli import options as shared
+from tsprop_jax._cli.report import ESTIMATORS, write_report
+from tsprop_jax._simulation import World, thompson_draws, with_intercept
+from tsprop_jax.logs._evaluation import Evaluation, evaluate
+from tsprop_jax.logs._files.writing import writer
+from tsprop_jax.logs._options import Options
+from tsprop_jax.logs._policies.linear import Linear
+from tsprop_jax.logs._policies.policy_file import read_policy_file
+from tsprop_jax.logs._stream import open_log
+from tsprop_jax.models import LogisticRegression
+from tsprop_jax.models._weights import factored_posterior
+
+_ARMS, _FEATURES = 5, 3
+_ROWS, _WARM_UP_ROWS, _EARLIER_ROWS, _TRUTH_ROWS = 100_000, 40, 1_000, 1_000_000
+
+
+def _write_log(path: Path, rng: np.random.Generator, world: World, model: LogisticRegression, n_rows: int) -> None:
+    contexts = world.contexts(rng, n_rows)
+    loc, scale = model.posterior(with_intercept(contexts), exploration=1.5)._parameters
+    action = thompson_draws(rng, loc, scale)
+    columns: dict[str, Any] = {f"x{i + 1}": x for i, x in enumerate(contexts.T)}
+    columns |= {
+        name: pa.FixedSizeListArray.from_arrays(x.ravel(), _ARMS) for name, x in (("loc", loc), ("scale", scale))
+    }
+    batch = pa.record_batch(columns | {"action": action, "reward": world.rewards(rng, contexts, action)})
+    with writer(path, batch.schema) as write:
+        write(batch)
+
+
+def _echo(*arguments: Any) -> None:
+    click.echo(f"\n$ tsprop {console.printable(shlex.join(map(str, arguments)))}")
+
+
+def _run(command: click.Command, *arguments: Any) -> None:
+    _echo(command.name, *arguments)
+    command.main(list(map(str, arguments)), standalone_mode=False)
+
+
+def _true_value(rng: np.random.Generator, world: World, policy: Linear) -> float:
+    contexts = world.contexts(rng, _TRUTH_ROWS)
+    posterior = factored_posterior(np, policy.inputs.standardised(contexts), policy.mean, policy.factor)
+    action = np.array(policy.labels, int)[thompson_draws(rng, *posterior._parameters)]
+    return float(world.mean_rewards(contexts)[np.arange(_TRUTH_ROWS), action].mean())
+
+
+@click.command()
+@click.option(
+    "-o", "--output", type=shared.OUTPUT, default=Path("tsprop-demo"), metavar="DIR", help="Where the files go."
+)
+def demo(output: Path) -> None:
+    """Simulate a Thompson sampling log, score it, and evaluate a second policy on it."""
+    output.mkdir(parents=True, exist_ok=True)
+    folder = output.absolute() if str(output).startswith("-") else output
+    names = "earlier.parquet", "log.parquet", "scored.parquet", "candidate.npz", "report.html"
+    earlier, log, scored, candidate, report = (folder / name for name in names)
+    rng = np.random.default_rng(1)
+    world = World.random(rng, _ARMS, _FEATURES)
+    contexts, action = world.contexts(rng, _WARM_UP_ROWS), rng.integers(_ARMS, size=_WARM_UP_ROWS)
+    model = LogisticRegression.prior(_ARMS, _FEATURES + 1).update(
+        with_intercept(contexts), action, world.rewards(rng, contexts, action)
+    )
+    _write_log(earlier, rng, world, model, _EARLIER_ROWS)
+    _write_log(log, rng, world, model, _ROWS)
+    click.echo(
+        f"Simulated {_ROWS:,} choices of a Thompson sampler among {_ARMS} arms, each row with its own posterior."
+    )
+
+    _run(scoring.score, log, "--all-arms", "-o", scored)
+    table = pq.read_table(scored)
+    exact = [table[f"propensity_{arm}"].to_numpy().mean() for arm in range(_ARMS)]
+    played = np.bincount(table["action"].to_numpy(), minlength=_ARMS) / _ROWS
+    console.table(
+        ["arm", "mean exact propensity", "frequency played"],
+        [[str(i), f"{exact[i]:.4f}", f"{played[i]:.4f}"] for i in range(_ARMS)],
+    )
+
+    _run(training.fit, earlier, "--model", "logistic", "--features", "x*", "-o", candidate)
+    _echo("evaluate", scored, "--target", candidate, "--report", report)
+    policy, source = read_policy_file(candidate), open_log(scored, Options())
+    assert isinstance(policy, Linear)
+    results = evaluate(
+        source,
+        Evaluation({"candidate": policy}, None, Options(), source.style, evaluating.MAX_WEIGHT, False, False),
+        0.95,
+    )
+    write_report(report, scored.name, results)
+    truth = f"{_true_value(rng, world, policy):.4f}"
+    lines = [
+        [ESTIMATORS[name].name, *console.estimate_cells(x), truth]
+        for name, x in results.targets["candidate"].estimates.items()
+    ]
+    console.table(["candidate", *console.estimate_header(0.95), "true value"], lines)
+    evaluating.warn_of(results)
+    click.echo(
+        f"\nThe logging policy earned {results.logged.value:.4f}. The report is {console.printable(str(report))}"
+    )
