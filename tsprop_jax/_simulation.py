@@ -4,7 +4,8 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
+
+from tsprop_jax.models._regression import sigmoid
 
 
 class Played(NamedTuple):
@@ -33,7 +34,7 @@ class World:
         return rng.normal(size=(n_rows, self.weights.shape[1]))
 
     def mean_rewards(self, contexts: np.ndarray) -> np.ndarray:
-        return special.expit(contexts @ self.weights.T + self.intercept)
+        return sigmoid(contexts @ self.weights.T + self.intercept)
 
     def rewards(self, rng: np.random.Generator, contexts: np.ndarray, action: np.ndarray) -> np.ndarray:
         return (rng.random(len(action)) < self.mean_rewards(contexts)[np.arange(len(action)), action]).astype(np.int64)

@@ -1,5 +1,6 @@
 """The `tsprop` command: options to calls, and errors to one message."""
 
+import gc
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ import platformdirs
 
 import tsprop_jax
 from tsprop_jax._cli import console, demo, evaluating, scoring, training
+from tsprop_jax._propensity import store
 from tsprop_jax.logs import LogError
 
 
@@ -34,20 +36,18 @@ for _command in (
 
 
 def _keep_compilations() -> None:
-    """In a folder that only this user can write to, since JAX runs what it finds there."""
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        folder = platformdirs.user_cache_path("tsprop-jax")
-        try:
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
+    """In a folder that only this user can write to, since what is found there is run."""
+    folder = platformdirs.user_cache_path("tsprop-jax")
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
         status = folder.stat()
-        if not os.access(folder, os.W_OK) or (
-            os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-        ):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    except OSError:
+        return
+    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        return
+    store.keep_in(folder)
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):  # for accelerators, and for the training step
+        jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -81,4 +81,5 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     _keep_compilations()
+    gc.freeze()  # the collector need not walk the libraries again, while tracing or at exit
     sys.exit(run())

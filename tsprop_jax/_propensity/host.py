@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from tsprop_jax._kernels.floats import x64_enabled
+from tsprop_jax._propensity.store import stored
 from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, sweep
 
 _BLOCKS_PER_CHUNK = 32  # enough to hide the cost of a call, and few enough to stay in the cache
@@ -36,7 +37,8 @@ def _compiled(tier: Tier, structure: Any, types: tuple[Any, ...], block_rows: in
         return *jax.tree.leaves(outputs), settled
 
     shapes = (jax.ShapeDtypeStruct((chunk_rows, *shape), dtype) for shape, dtype in types)
-    return jax.jit(run).lower(np.int32(0), *shapes).compile(_OPTIONS)
+    description = tier.function, str(structure), types, block_rows, chunk_rows, x64
+    return stored(description, lambda: jax.jit(run).lower(np.int32(0), *shapes).compile(_OPTIONS))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -47,7 +49,7 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any, outputs: list[np.ndarray]) -> None:
-    """Fills the `pending` rows of `outputs`, or all of them if that is None."""
+    """Fills the `pending` rows of `outputs`. If that is None, it makes the outputs and fills all rows."""
     n_rows, x64 = len(leaves[0]), x64_enabled()
     n_pending = n_rows if pending is None else len(pending)
     if n_rows <= SMALLEST_BLOCK:
@@ -56,6 +58,8 @@ def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any
     else:
         block_rows, chunk_rows = tier.rows, tier.rows * _BLOCKS_PER_CHUNK
     compiled = _compiled(tier, structure, tuple((x.shape[1:], x.dtype) for x in leaves), block_rows, chunk_rows, x64)
+    if not outputs:
+        outputs += (_aligned((n_rows, *x.shape[1:]), x.dtype) for x in compiled.out_info)
     stride = min(chunk_rows, -(-n_pending // (2 * block_rows)) * block_rows) if n_pending > 64 else chunk_rows
 
     def run_chunk(start: int) -> None:
@@ -76,12 +80,10 @@ def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any
         list(_pool(os.getpid()).map(run_chunk, range(0, n_pending, stride)))
 
 
-def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[np.ndarray], shapes: Any) -> list[np.ndarray]:
-    """`shapes` gives one row of each output."""
-    n_rows = len(leaves[0])
-    outputs = [*(_aligned((n_rows, *x.shape), x.dtype) for x in shapes), np.zeros(n_rows, bool)]
-    for tier in tiers:
-        pending = np.flatnonzero(~outputs[-1])
-        if len(pending):
-            _run_tier(tier, structure, leaves, None if len(pending) == n_rows else pending, outputs)
+def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
+    outputs: list[np.ndarray] = []  # the last says which rows are settled
+    _run_tier(tiers[0], structure, leaves, None, outputs)
+    for tier in tiers[1:]:
+        if len(pending := np.flatnonzero(~outputs[-1])):
+            _run_tier(tier, structure, leaves, pending, outputs)
     return outputs[:-1]

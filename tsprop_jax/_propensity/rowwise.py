@@ -144,7 +144,7 @@ def _concrete(*leaves: Any, kernel: Kernel, structure: Any, n_batch: int) -> lis
     if jax.default_backend() == "cpu" and len(devices) < 2:
         rows = [np.asarray(x).reshape(n_rows, *x.shape[n_batch:]) for x in leaves]
         with jax.disable_jit(False):
-            outputs = run_on_host(kernel.tiers, structure, rows, _row_shapes(leaves, kernel, structure, n_batch))
+            outputs = run_on_host(kernel.tiers, structure, rows)
         return [jax.device_put(x.reshape(batch + x.shape[1:])) for x in outputs]
     # Four sizes to a doubling: few compilations, and little padding.
     multiple = max(1 << max(n_rows.bit_length() - 3, 0), SMALLEST_BLOCK) * max(len(devices), 1)

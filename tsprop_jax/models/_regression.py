@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from tsprop_jax._arrays import actions, floats, positive
 from tsprop_jax._posteriors import MultivariateNormal, Normal
@@ -13,6 +12,11 @@ from tsprop_jax.models._arms import checked_rewards
 from tsprop_jax.models._weights import factored_posterior, shared_posterior
 
 _NEWTON_STEPS = 100
+
+
+def sigmoid(logit: np.ndarray) -> np.ndarray:
+    """SciPy has it, but would add a quarter of a second to every start of the command."""
+    return np.exp(-np.logaddexp(0, -logit))
 
 
 def inverse_root(precision: np.ndarray) -> np.ndarray:
@@ -132,7 +136,7 @@ class LogisticRegression(_Regression):
 
         weights = mean
         for _ in range(_NEWTON_STEPS):
-            p = special.expit(x @ weights)
+            p = sigmoid(x @ weights)
             curvature = prior + (x.T * (p * (1 - p))) @ x
             factor = inverse_root(curvature)
             whitened = factor.T @ (x.T @ (p - y) + prior @ (weights - mean))
