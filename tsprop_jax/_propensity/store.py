@@ -52,7 +52,9 @@ def _described(x: Any) -> Any:
 
 def _save(path: Path, compiled: Any) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        (whole := Path(folder, path.name)).write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1))
+        (whole := Path(folder, path.name)).write_bytes(
+            zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
+        )
         whole.replace(path)
     for old in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
         old.unlink()

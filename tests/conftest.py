@@ -1,0 +1,62 @@
+import contextlib
+import io
+import os
+from typing import NamedTuple
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.shared import ROOT
+from tsprop_jax import _cli
+from tsprop_jax._propensity import store
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+# Test processes share their compiled kernels, and leave the user's own cache alone.
+CACHE = ROOT / ".pytest_cache" / "user"
+os.environ["XDG_CACHE_HOME"] = str(CACHE)
+(CACHE / "tsprop-jax").mkdir(0o700, parents=True, exist_ok=True)
+store.keep_in(CACHE / "tsprop-jax")
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def double(request):
+    with jax.enable_x64(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def tsprop(tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder. It must succeed, or fail with all the words in `error`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more, error=None, status=0):
+        out, err = io.StringIO(), io.StringIO()
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+            ran = Ran(_cli.run([*line.split(), *map(str, more)]), out.getvalue(), err.getvalue())
+        if error is None:
+            assert ran.status == status, ran.err
+        else:
+            message = ran.err.splitlines()[-1] if ran.err else ""
+            assert ran.status and message.startswith("error: ") and not ran.out, ran
+            assert all(word in message for word in ([error] if isinstance(error, str) else error)), message
+            assert not list(tmp_path.rglob(".tsprop-*"))
+        return ran
+
+    return run

@@ -1,0 +1,70 @@
+"""Derivatives, against finite differences of SciPy's answers."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import tsprop_jax as tp
+from tests import exact
+
+
+def close(ours, truth, share):
+    for mine, theirs in zip(jax.tree.leaves(ours), truth, strict=True):
+        assert np.abs(mine - theirs).max() <= share * np.abs(theirs).max()
+
+
+@pytest.mark.parametrize("family", ["Normal", "Beta", "Gamma", "StudentT"])
+def test_log_propensity(family, double):
+    row = exact.random_rows(family, 1, seed=2)[:, 0]
+    action = int(np.argsort(exact.propensities(family, *row))[-2])
+    truth = exact.differences(lambda x: np.log(exact.propensities(family, *x)[action]), row)
+    close(jax.grad(tp.log_propensity)(getattr(tp, family)(*row), action), truth, 1e-6 if double else 1e-3)
+
+
+@pytest.mark.parametrize("family, depth", [("Normal", 1), ("Normal", 3), ("Beta", 1), ("Beta", 2)])
+def test_all_arms_forward_and_reverse(family, depth):
+    row = exact.random_rows(family, 1, seed=2)[:, 0]
+    rng = np.random.default_rng(0)
+    weights, direction = rng.normal(size=(5, depth)), rng.normal(size=row.shape) * row
+    truth = exact.differences(lambda x: (exact.slate(family, x, depth) * weights).sum(), row)
+
+    def value(x):
+        return (tp.slate_propensities(getattr(tp, family)(*x), depth) * weights).sum()
+
+    close(list(jax.grad(value)(row)), truth, 1e-3)
+    assert jax.jvp(value, (row,), (direction,))[1] == pytest.approx((truth * direction).sum(), rel=2e-3)
+
+
+def test_a_later_position():
+    row = exact.random_rows("Normal", 1, seed=2)[:, 0]
+    action = int(exact.slate("Normal", row, 3)[:, 2].argmax())
+    truth = exact.differences(lambda x: np.log(exact.slate("Normal", x, 3)[action, 2]), row)
+    close(jax.grad(lambda x: tp.log_propensity(x, action, position=2))(tp.Normal(*row)), truth, 1e-3)
+
+
+def test_two_arms_however_rare_or_unlike(double):
+    ratio, gap = (x.ravel() for x in np.meshgrid([1e-6, 1e-3, 0.1, 1, 30, 1e6], [-30, -6, -3, 0.5, 2]))
+    spread = np.hypot(1, ratio)
+    loc, scale = np.c_[gap * spread, 0 * gap], np.c_[ratio, np.ones_like(ratio)]
+    hazard = (np.exp(stats.norm.logpdf(gap) - stats.norm.logcdf(gap)) / spread)[:, None]
+    truth = np.hstack([hazard * [1, -1], -hazard * (gap / spread)[:, None] * scale])
+    ours = np.hstack(jax.tree.leaves(jax.grad(lambda x: tp.log_propensity(x, 0).sum())(tp.Normal(loc, scale))))
+    assert (np.abs(ours - truth).max(1) <= (1e-6 if double else 1e-3) * np.abs(truth).max(1)).all()
+
+
+def test_masked_and_known_arms_have_finite_gradients():
+    posterior = tp.Normal([0.0, 0.5, np.nan, -1.0, 0.0], [1.0, 0.0, np.nan, 0.0, 1.0])
+    mask = np.array([True, True, False, True, False])
+    slope = jax.grad(lambda x: tp.log_propensity(x, 0, mask=mask))(posterior)
+    hazard = stats.norm.pdf(0.5) / stats.norm.sf(0.5)
+    np.testing.assert_allclose(slope.loc, [hazard, -hazard, 0, 0, 0], atol=1e-4)
+    np.testing.assert_allclose(slope.scale, [hazard / 2, 0, 0, 0, 0], atol=1e-4)
+    impossible = jax.grad(lambda x: tp.log_propensity(x, 3, mask=mask))(posterior)
+    assert not np.any(jax.tree.leaves(impossible))
+
+
+def test_second_derivatives():
+    hessian = jax.hessian(lambda loc: tp.log_propensity(tp.Normal(loc, 0.5**0.5), 0))(np.array([0.3, 0.0]))
+    hazard = stats.norm.pdf(0.3) / stats.norm.cdf(0.3)
+    np.testing.assert_allclose(hessian, -hazard * (hazard + 0.3) * np.array([[1, -1], [-1, 1]]), rtol=1e-3)

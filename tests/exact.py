@@ -1,0 +1,85 @@
+"""Slow answers from SciPy alone, which share no code or method with the package."""
+
+import numpy as np
+from scipy import integrate, special, stats
+
+_ARMS = {
+    "Normal": stats.norm,
+    "Beta": stats.beta,
+    "Gamma": lambda shape, rate: stats.gamma(shape, scale=1 / rate),
+    "StudentT": stats.t,
+}
+
+
+def slate(family, parameters, depth=1):
+    """[K, depth] for one row, by Gauss-Legendre panels between every arm's quantiles. Beta and Gamma shapes must be >= 1."""
+    arms = _ARMS[family](*(np.asarray(x, float)[:, None] for x in parameters))
+    levels = special.ndtr(np.linspace(-8, 0, 41))
+    knots = np.unique([arms.ppf(levels), arms.isf(levels)])
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    half = np.diff(knots)[:, None] / 2
+    x, weight = (knots[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+    pdf, cdf, sf = arms.pdf(x), arms.cdf(x), arms.sf(x)
+    result = np.empty((len(pdf), depth))
+    for k in range(len(pdf)):
+        above = np.eye(depth, 1) * np.ones_like(x)
+        for j in set(range(len(pdf))) - {k}:
+            above = above * cdf[j] + np.vstack([np.zeros_like(x), above[:-1]]) * sf[j]
+        result[k] = above @ (pdf[k] * weight)
+    return result
+
+
+def propensities(family, *parameters):
+    return slate(family, parameters)[:, 0]
+
+
+def normal_log_propensity(loc, scale, action):
+    """For rare actions: the trapezoid rule in logs."""
+    z = np.linspace(-10, 60, 140_001)
+    x = loc[action] + scale[action] * z
+    others = np.delete(stats.norm.logcdf(x, np.asarray(loc)[:, None], np.asarray(scale)[:, None]), action, 0).sum(0)
+    return special.logsumexp(stats.norm.logpdf(z) + others) + np.log(z[1] - z[0])
+
+
+def one_factor_box(lower, upper, loading, scale):
+    """P(lower < loading * f + scale * noise < upper), for standard normal f and noise."""
+
+    def given(f):
+        return stats.norm.pdf(f) * np.prod(
+            special.ndtr((upper - loading * f) / scale) - special.ndtr((lower - loading * f) / scale)
+        )
+
+    return integrate.quad(given, -12, 12, epsabs=0, epsrel=1e-11, limit=500, points=np.arange(-10, 11, 2))[0]
+
+
+def one_factor(loc, loading, scale):
+    """Propensities of arms that are independent given one shared factor."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    return (
+        sum(w * propensities("Normal", loc + loading * f, scale) for f, w in zip(nodes, weights, strict=True))
+        / weights.sum()
+    )
+
+
+def differences(function, x, step=1e-5):
+    """The gradient by central differences, with steps relative to each entry."""
+    x, slopes = np.array(x, float), np.empty(np.shape(x))
+    for index in np.ndindex(x.shape):
+        h = np.zeros_like(x)
+        h[index] = step * max(abs(x[index]), 0.1)
+        slopes[index] = (function(x + h) - function(x - h)) / (2 * h[index])
+    return slopes
+
+
+def random_rows(family, n_rows, n_arms=5, seed=0):
+    """[parameter, row, arm], in numbers that float32 holds exactly."""
+    rng, shape = np.random.default_rng(seed), (n_rows, n_arms)
+    normal = rng.normal(0, 0.7, shape), np.exp(rng.uniform(-3, 0.5, shape))
+    trials, rate = np.exp(rng.uniform(2, 9, shape)), rng.uniform(0.1, 0.14, shape)
+    rows = {
+        "Normal": normal,
+        "StudentT": (rng.uniform(2, 30, shape), *normal),
+        "Beta": (2 + trials * rate, 2 + trials * (1 - rate)),
+        "Gamma": (2 + trials * rate, 1 + trials),
+    }
+    return np.array(rows[family], np.float32).astype(float)

@@ -1,0 +1,159 @@
+"""Files as people save them."""
+
+import datetime
+import decimal
+import gzip
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import openpyxl
+import pyarrow as pa
+import pytest
+
+from tests.files.logs import LOG, P_A, TABLE, read, write
+from tsprop_jax.logs._files import delimited
+
+SCORE = "score log.csv --policy arms.csv -o out.parquet"
+BOTH = pytest.approx([P_A, 1 - P_A], abs=1e-9)
+
+SAVED = {
+    "byte-order mark": lambda x: x.encode("utf-8-sig"),
+    "utf-16": lambda x: x.encode("utf-16"),
+    "utf-16 without a mark": lambda x: x.encode("utf-16-le"),
+    "windows-1252": lambda x: x.replace("\na", "\né").encode("cp1252"),
+    "tabs": lambda x: x.replace(",", "\t"),
+    "decimal commas": lambda x: x.replace(",", ";").replace(".", ","),
+    "declared separator": lambda x: "sep=;\n" + x.replace(",", ";"),
+    "crlf": lambda x: x.replace("\n", "\r\n"),
+    "cr": lambda x: x.replace("\n", "\r"),
+    "no last newline": str.strip,
+    "blank rows": lambda x: x.replace("\n", "\n\n,\n"),
+    "title": lambda x: "Export, week 3\n\n" + x,
+    "header case": lambda x: x.replace("action", " Action ").replace("loc", "LOC"),
+    "spaces": lambda x: x.replace(",", ", "),
+    "index": lambda x: "".join(f"{i or ''},{line}\n" for i, line in enumerate(x.splitlines())),
+    "gzip": lambda x: gzip.compress(x.encode()),
+}
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_text_files(tsprop, way):
+    write("arms.csv", SAVED[way](TABLE)), write("log.csv", SAVED[way](LOG))
+    tsprop(SCORE)
+    assert read()["propensity"] == BOTH
+
+
+@pytest.mark.parametrize("row, other", [('a,"1,500",1000', "b,1499.5,1000"), ("a,1 500,1000", "b,1499.5,1000")])
+def test_thousands_separators(tsprop, row, other):
+    write("arms.csv", f"action,loc,scale\n{row}\n{other}\n".replace(",1000", ",1")), write("log.csv", LOG)
+    tsprop(SCORE)
+    assert read()["propensity"] == BOTH
+
+
+def test_an_ambiguous_mark_names_the_option(tsprop):
+    write("arms.csv", "action;loc;scale\na;1,500;1\nb;1;1\n"), write("log.csv", LOG)
+    tsprop(SCORE, error=["'1,500'", "--decimal"])
+    tsprop(f"{SCORE} --decimal ,")
+    assert read()["propensity"] == BOTH
+
+
+def test_a_workbook(tsprop):
+    book = openpyxl.Workbook()
+    for row in (["Arms"], [], ["Action", "loc", "scale"], [7, 0.5, 1], ["NA", 0, 1]):
+        book.active.append(row)
+    book.active["A4"].number_format = "000"
+    book.save("arms.xlsx")
+    write("log.csv", "action\n007\nNA\n")
+    tsprop("score log.csv --policy arms.xlsx -o out.parquet")
+    assert read()["propensity"] == BOTH and read()["action"] == ["007", "NA"]
+
+
+@pytest.mark.parametrize("action", [pa.array([3, 7]), pa.array([3.0, 7.0]), pa.array(["3", "7"]).dictionary_encode()])
+def test_labels_match_across_types(tsprop, action):
+    write("arms.csv", "action,loc,scale\n3,0.5,1\n7,0,1\n007,-99,1\n"), write("log.parquet", {"action": action})
+    tsprop("score log.parquet --policy arms.csv -o out.parquet")
+    assert read()["propensity"] == BOTH
+
+
+@pytest.mark.parametrize(
+    "day", ["2024-02-01", "2024/02/01", "01.02.2024", "1 Feb 2024", "2024-02-01T00:00:00Z", "01/02/2024"]
+)
+def test_date_keys(tsprop, day):
+    write("arms.csv", f"day,action,loc,scale\n{day},a,0.5,1\n{day},b,0,1\n")
+    write("log.parquet", {"day": [datetime.date(2024, 2, 1)] * 2, "action": ["a", "b"]})
+    line = "score log.parquet --policy arms.csv --on day -o out.parquet"
+    if day == "01/02/2024":
+        tsprop(line, error="--date-order")
+        line += " --date-order dmy"
+    tsprop(line)
+    assert read()["propensity"] == BOTH
+
+
+def test_a_late_fraction_and_identifiers_pass_through(tsprop, monkeypatch):
+    monkeypatch.setattr(delimited, "_BATCH_BYTES", 1000)
+    (
+        write("arms.csv", TABLE),
+        write("log.csv", "action,n,id\n" + "a,1,5\n" * 400_000 + "b,0.5,12345678901234567890123\n"),
+    )
+    tsprop(SCORE)
+    assert (read()["n"][-2:], read()["id"][-2:]) == ([1, 0.5], ["5", "12345678901234567890123"])
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.list_(pa.float32(), 2), pa.large_list(pa.float64()), pa.list_(pa.decimal128(5, 2))]
+)
+def test_parquet_lists_in_partitions(tsprop, kind):
+    def lists(*values):
+        return pa.array([[decimal.Decimal(x) if "decimal" in str(kind) else float(x) for x in values]], kind)
+
+    for action in (0, 1):
+        write(
+            f"log/site=00{action}/part.parquet",
+            {"loc": lists("0.5", "0"), "scale": lists("1", "1"), "action": [action]},
+        )
+    tsprop("score log -o out.parquet")
+    assert read()["site"] == ["000", "001"] and read()["propensity"] == pytest.approx([P_A, 1 - P_A], abs=1e-5)
+
+
+@pytest.mark.parametrize("content", ["action,loc,scale\n", {"action": pa.array([], "int64"), "loc": [], "scale": []}])
+def test_no_rows(tsprop, content):
+    write("log", content)
+    tsprop("score log -o out.parquet")
+    assert read() == dict.fromkeys(["action", "loc", "scale", "propensity", "log_propensity"], [])
+
+
+@pytest.mark.parametrize(
+    "name, content, words",
+    [
+        ("log.csv", "action,x,x\na,1,2\n", "duplicate column"),
+        ("arms.csv", TABLE + "a,1,1\n", ["row 3", "duplicate arm"]),
+        ("log.csv", gzip.compress(LOG.encode())[:-12], "truncated"),
+        ("log.csv", LOG + "a", "truncated"),
+        ("log.csv", b"PAR1 and no more", "truncated"),
+        ("log.csv", '{"action": "a"}\n{"acti', ["line 2", "truncated"]),
+        ("log.csv", "", "empty"),
+        ("log.csv", "action\n" + "a" * (34 << 20), "limit of 32 MB"),
+        ("arms.csv", "action,loc,scale\n" + "".join(f"{i},0,1\n" for i in range(10_001)), "limit of 10,000"),
+    ],
+    ids=range(9),
+)
+def test_bad_files(tsprop, name, content, words):
+    write("arms.csv", TABLE), write("log.csv", LOG), write(name, content)
+    tsprop(SCORE, error=words)
+    assert not Path("out.parquet").exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+@pytest.mark.parametrize("output", ["out.parquet", "out.csv"])
+def test_a_disk_that_fills_up(tmp_path, output):
+    (
+        write(tmp_path / "arms.csv", TABLE),
+        write(tmp_path / "log.csv", "action,id\n" + "".join(f"a,{i}\n" for i in range(50_000))),
+    )
+    code = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (9999, 9999)); from tsprop_jax._cli import main; main()"
+    command = [sys.executable, "-B", "-c", code, "score", "log.csv", "--policy", "arms.csv", "-o", output]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 1 and done.stderr == f"error: cannot write {output}: File too large\n"
+    assert sorted(x.name for x in tmp_path.iterdir()) == ["arms.csv", "log.csv"]

@@ -1,0 +1,87 @@
+"""The parsing that we wrote ourselves gives the right values or a `LogError`, whatever the bytes."""
+
+import contextlib
+import csv
+import io
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.files.logs import TABLE
+from tsprop_jax.logs import LogError, _labels, _numbers
+from tsprop_jax.logs._options import Options
+from tsprop_jax.logs._policies import load_policy
+from tsprop_jax.logs._stream import open_log
+
+FLOATS = st.floats(allow_nan=False)
+NUMBERISH = st.text("0123456789.,;-+eE []()/:\u00a0\u2212٣²nafT", max_size=14)
+JSON_TABLE = '{"action": "a", "loc": 0.5, "scale": 1}\n{"action": 3, "loc": [0], "scale": {"x": null}}\n'
+EDITS = st.lists(
+    st.tuples(
+        st.integers(0, 2000),
+        st.integers(0, 3),
+        st.sampled_from([b"", *(bytes([x]) for x in b'",;\t\r\n{}[]0a.\0\xff')]),
+    ),
+    max_size=4,
+)
+
+
+@given(st.lists(FLOATS, min_size=1), st.sampled_from(".,"))
+def test_numbers_in_either_style(values, mark):
+    other = ",."[mark == ","]
+    texts = pa.array([f"{x:,}".translate({44: other, 46: mark}) for x in values])
+    assert _numbers.numbers(texts, _numbers.Style.of(texts, ";", mark)).values.tolist() == values
+
+
+@given(
+    st.lists(st.lists(FLOATS, min_size=1), min_size=1),
+    st.sampled_from([str, json.dumps, lambda x: f"{{{','.join(map(str, x))}}}"]),
+)
+def test_lists_as_text(rows, spell):
+    found = _numbers.lists(pa.array(list(map(spell, rows))))
+    assert (
+        found.values.tolist() == sum(rows, [])
+        and found.lengths.tolist() == list(map(len, rows))
+        and not found.unreadable.any()
+    )
+
+
+@settings(max_examples=300)
+@given(st.lists(NUMBERISH, min_size=1, max_size=4))
+def test_any_cell_is_read_or_marked(texts):
+    with warnings.catch_warnings(action="ignore"):
+        found = _numbers.numbers(pa.array(texts), _numbers.Style.of(pa.array(texts), ",", None))
+        lists = _numbers.lists(pa.array(texts))
+    blank = np.array([not x.strip() or "nan" in x for x in texts])
+    assert (~np.isnan(found.values) | found.unreadable | found.ambiguous | blank).all()
+    assert lists.lengths.sum() == len(lists.values)
+    assert len(_labels.instants(texts, None)) == len(_labels.in_natural_order(texts)) == len(texts)
+
+
+@given(
+    st.lists(st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=8), min_size=1),
+    st.sampled_from(",;\t"),
+)
+def test_cells_written_by_python_come_back(tmp_path, cells, delimiter):
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows([["action", "note"], *(["a", cell] for cell in cells)])
+    (tmp_path / "log.csv").write_bytes(text.getvalue().encode())
+    assert open_log(tmp_path / "log.csv", Options()).head()["note"].to_pylist() == cells
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(["table.csv", "table.jsonl", "policy.npz"]), EDITS)
+def test_damaged_policies_load_or_are_refused(tmp_path, name, edits):
+    data = {"table.csv": TABLE.encode(), "table.jsonl": JSON_TABLE.encode()}.get(name) or Path(__file__).with_name(
+        "linear_v1.npz"
+    ).read_bytes()
+    for place, dropped, added in edits:
+        data = data[: place % len(data)] + added + data[place % len(data) + dropped :]
+    (tmp_path / name).write_bytes(data)
+    with contextlib.suppress(LogError), warnings.catch_warnings(action="ignore"):
+        assert load_policy(tmp_path / name, Options()).width > 0
