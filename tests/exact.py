@@ -12,7 +12,7 @@ _ARMS = {
 
 
 def slate(family, parameters, depth=1):
-    """[K, depth] for one row, by Gauss-Legendre panels between every arm's quantiles. Beta and Gamma shapes must be >= 1."""
+    """[K, depth] for one row, by Gauss-Legendre panels between all arms' quantiles. Shapes must be at least 1."""
     arms = _ARMS[family](*(np.asarray(x, float)[:, None] for x in parameters))
     levels = special.ndtr(np.linspace(-8, 0, 41))
     knots = np.unique([arms.ppf(levels), arms.isf(levels)])

@@ -6,6 +6,7 @@ Prints each quantity's worst error as a share of its promise, and every row abov
 """
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -108,9 +109,10 @@ def shares_of_promise(family, rows, mask, truth, single):
 
 
 def main(n_rows, seed=0, *families):
+    warnings.simplefilter("ignore")  # a NaN is reported below, with its row
     for family in families or FAMILIES:
         for single in (True, False):
-            for n_arms, count in ((10, int(n_rows) * 9 // 20), (50, int(n_rows) // 20)):
+            for n_arms, count in ((10, int(n_rows) * 9 // 20), (50, int(n_rows) // 20))[: 1 + (int(n_rows) >= 1000)]:
                 rows, mask, truth = draw_rows(family, count, n_arms, single, np.random.default_rng([int(seed), single]))
                 for name, share in shares_of_promise(family, rows, mask, truth, single).items():
                     bad = np.flatnonzero(~(share <= 1))

@@ -89,11 +89,12 @@ def test_one_and_two_dimensions_are_near_exact(x64):
     np.testing.assert_allclose(tp.mvn_cdf(2 * x[:, None], 0, [[4.0]]).log_value, special.log_ndtr(x), rtol=1e-11)
 
 
-def test_a_tolerance_is_met_or_the_caller_is_told(x64):
-    covariance = (np.eye(4) + 1) / 2
-    assert tp.mvn_cdf(np.zeros(4), 0, covariance, tolerance=1e-6).value == pytest.approx(0.2, abs=1e-6)
+def test_a_tolerance_is_met_or_the_caller_is_told():
+    covariance = (np.eye(3) + 1) / 2
+    with jax.enable_x64(True):
+        assert tp.mvn_cdf(np.zeros(3), 0, covariance, tolerance=1e-7).value == pytest.approx(0.25, abs=1e-7)
     with pytest.warns(RuntimeWarning, match="not tolerance"):
-        assert tp.mvn_cdf(np.zeros(4), 0, covariance, tolerance=1e-14).error > 1e-14
+        assert tp.mvn_cdf(np.zeros(3), 0, covariance, tolerance=1e-9).error > 1e-9
 
 
 def test_keys_change_the_points_and_no_key_does_not():

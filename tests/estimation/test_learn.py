@@ -65,7 +65,7 @@ def test_training_finds_the_best_arm_and_keeps_exploring(policy):
         jax.random.split(jax.random.key(0), 20_000)
     )
     assert 0.75 < (drawn == 1).mean() < 0.91
-    assert result.best.exploration == pytest.approx((drawn != 1).mean(), abs=0.01)
+    assert result.best.exploration == pytest.approx(float((drawn != 1).mean()), abs=0.01)
 
 
 def test_training_is_seeded_traces_once_and_survives_rare_actions():

@@ -22,7 +22,7 @@ def true_value(tsprop, policy):
 
 
 def test_version_1_files_open_for_good(tsprop):
-    """`linear_v1.npz` gives arm 'a' the score N((x - 1) / 2, 1) and arm '007' N(0.5, 1). `beta_v1.npz` is Beta((1, 3), 1)."""
+    """In the first, arm 'a' scores N((x - 1) / 2, 1) and arm '007' N(0.5, 1). The second is Beta((1, 3), 1)."""
     write("log.csv", "x,action\n5,a\n5,007\n")
     tsprop("score log.csv -o out.parquet --policy", HERE / "linear_v1.npz")
     assert read()["propensity"] == pytest.approx(stats.norm.cdf(np.array([1.5, -1.5]) / 2**0.5), rel=1e-5)
@@ -80,6 +80,7 @@ def test_learn_improves_a_weak_start_and_an_interrupt_keeps_the_best(tsprop, mon
 
     monkeypatch.setattr(console, "ignore", interrupt)
     assert "interrupted" in tsprop("learn log.parquet --policy start.npz -o cut.npz", status=130).err
+    monkeypatch.setattr(console, "ignore", int)
     assert true_value(tsprop, "cut.npz") > start + 0.02
 
 

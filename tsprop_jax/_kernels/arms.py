@@ -4,6 +4,7 @@ A family puts each arm on a common axis, x = centre + width * z, and gives the d
 tail of z. Arrays here are [arm, node, row]. Densities are per unit of z.
 """
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from tsprop_jax._kernels.floats import by_precision, log_zero
 
 Parameters = tuple[Array, ...]
+FEW_ARMS = 16  # up to here, loops over the arms are unrolled
 
 
 class Tail(NamedTuple):
@@ -36,6 +38,8 @@ class Family(Protocol):
     def _tail(self, shape: Any, z: Array) -> Tail: ...
     def _bulk(self, shape: Any, z: Array) -> tuple[Array, Array, Array]: ...
     def _log_bound(self, shape: Any, z: Array) -> Array: ...
+    def _outline(self, shape: Any, z: Array) -> Array: ...
+    def _log_rarest(self, shape: Any) -> Any: ...
     def _span(self, shape: Any, reach: float, like: Array) -> tuple[Array, Array]: ...
 
 
@@ -123,6 +127,11 @@ class Arms:
                 velocity = velocity + jnp.where(at.below, -growth, growth)
             velocities.append(velocity)
         return velocities
+
+
+def sum_arms(x: Array) -> Array:
+    """Unrolled, a sum joins the work before it in one vector loop."""
+    return functools.reduce(jnp.add, jnp.unstack(x)) if len(x) <= FEW_ARMS else x.sum(0)
 
 
 def flux_gradient(arms: Arms, z: Array, flux: Array) -> list[Array]:

@@ -38,7 +38,7 @@ def or_nan(good: Array, values: T) -> T:
     return jax.tree.map(lambda x: jnp.where(good, x, jnp.nan), values)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """Estrin's scheme, lowest power first. XLA's CPU loops wait on latency, so this beats Horner's."""
     terms: list[Any] = list(coefficients)
     while len(terms) > 1:

@@ -19,6 +19,7 @@ from tsprop_jax._kernels.floats import by_precision, polynomial
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 _MILLS_PIVOT = 4.0  # the z that maps to the middle of the fitted interval; 4 needs the fewest terms
 _BULK_FITTED = 6.5  # covers the reach of every float32 grid
+_LEAST_P, _CENTRAL_PIVOT = 1e-12, 2.5  # of the float32 quantile, and where its polynomial is centred
 _BULK_CLIPPED = 8.0  # a tail of 6e-16: as good as 0 in float32
 
 
@@ -57,6 +58,17 @@ def _quantile_fit() -> list[Any]:
     return fit.convert(kind=Polynomial, domain=[0, 1]).coef.tolist()
 
 
+@functools.cache
+def _central_fit() -> list[Any]:
+    """The quantile over 2 p - 1, as a function of sqrt(1 - log(p (1 - p))), after Giles (2010)."""
+    from scipy import special
+
+    z = -special.ndtri(_LEAST_P) * np.linspace(1e-3, 1, 500)
+    p = special.ndtr(-z)
+    root = np.sqrt(1 - np.log(p * (1 - p))) - _CENTRAL_PIVOT
+    return Polynomial.fit(root, z / (1 - 2 * p), 11, w=p**0.3).convert().coef.tolist()
+
+
 def clip(z: Array) -> Array:
     """Keeps z squared, summed over arms, from overflowing."""
     limit = by_precision(z, 1e15, 1e150)
@@ -85,6 +97,33 @@ def bulk(z: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+def cdf(z: Array) -> Array:
+    """To absolute accuracy, as `bulk` is."""
+    tail = bulk(z)[1]
+    return jnp.where(z < 0, tail, 1 - tail)
+
+
+@cdf.defjvp
+def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    return cdf(*primals), jnp.exp(log_pdf(clip(*primals))) * tangents[0]
+
+
+@jax.custom_jvp
+def quantile(p: Array) -> Array:
+    """Stops falling at p = 1e-12 in float32, and at 1e-30 in float64."""
+    nearer = jnp.maximum(jnp.minimum(p, 1 - p), by_precision(p, _LEAST_P, 1e-30))
+    if by_precision(p, False, True):
+        return jnp.where(p < 0.5, 1, -1) * lower_quantile(jnp.log(nearer))
+    return (2 * p - 1) * polynomial(_central_fit(), jnp.sqrt(1 - jnp.log(nearer * (1 - nearer))) - _CENTRAL_PIVOT)
+
+
+@quantile.defjvp
+def _quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    z = quantile(*primals)
+    return z, jnp.exp(-log_pdf(z)) * tangents[0]
+
+
+@jax.custom_jvp
 def log_cdf(z: Array) -> Array:
     z = clip(z)
     ratio, log_density = mills(z), log_pdf(z)
@@ -107,7 +146,7 @@ def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
 def lower_quantile(log_p: Array) -> Array:
     """The z with log_cdf(z) = log_p, for p up to 1/2."""
     radius = jnp.sqrt(-2 * log_p)
-    z = polynomial(_quantile_fit(), 2 * jax.lax.rsqrt(radius) - 1) - radius
+    z = polynomial(_quantile_fit(), 2 * jnp.sqrt(1 / radius) - 1) - radius  # XLA's rsqrt is scalar code
     if by_precision(z, False, True):  # one Newton step squares the fit's error
         ratio = mills(z)
         z = z - (log_pdf(z) + jnp.log(ratio) - log_p) * ratio

@@ -1,6 +1,5 @@
 """Normal box probabilities by Genz's method (1992): draw each variable inside its limits, and average the masses."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels import bivariate, sobol, truncated
+from tsprop_jax._kernels import bivariate, gaussian, sobol, truncated
 from tsprop_jax._kernels.arms import Block
 from tsprop_jax._kernels.boxes import Box
 from tsprop_jax._kernels.conditioning import Chain, factorise, minimax_tilt
@@ -16,7 +15,10 @@ from tsprop_jax._kernels.floats import epsilon, log_zero, or_nan, two_sum
 
 DEFAULT_TOLERANCE = 2e-4
 RELATIVE_PROMISE = 0.02
-_COVERAGE = 3.5  # standard errors: 99% for Student's t on 8 replicates
+# The error is judged by the spread of eight runs of one sequence. Each is a net of its own, and together they are
+# a better one than independent nets would make: by two or three times if the integrand is smooth, less if singular.
+_RUNS, _SMOOTH_COVERAGE, _ROUGH_COVERAGE = 8, 2.2, 3.5
+_LOG_RAREST_PLAIN = -9.0  # below this, relative accuracy needs logs and a tilt
 _MARGIN = 0.5  # of the tolerance to aim for, since stopping at the first small estimate favours lucky ones
 _SINGULAR_CHUNKS = 32  # a singular box can be a sliver that fewer points would miss altogether
 _OPTIONAL_CHUNKS = 64  # the most that is spent on accuracy beyond the promise
@@ -32,35 +34,62 @@ class Goal(NamedTuple):
         return 1 << (11 if self.tolerance > 1e-5 else 14)
 
 
-def _log_weights(chain: Chain, last: Array, tilt: Array, points: Array, simple: bool) -> Array:
-    """Genz's integrand for one row at each point. `simple` promises full rank and no lower limits."""
+def _sum_so_far(chain: Chain, drawn: Array, i: Array) -> Array:
+    return jnp.matmul(chain.factor[:, i], drawn, precision=lax.Precision.HIGHEST)
 
-    def draw(state: tuple[Array, Array], i: Array) -> tuple[Array, Array]:
-        drawn, log_weight = state  # each constraint's sum so far
-        if simple:
-            z, log_mass = truncated.draw_below(chain.upper[i] - tilt[i] - drawn[i], points[i])
-        else:
-            own = (last == i)[:, None]
-            lower = jnp.where(own, chain.lower[:, None] - drawn, -jnp.inf).max(0)
-            upper = jnp.where(own, chain.upper[:, None] - drawn, jnp.inf).min(0)
-            z, log_mass = truncated.draw_between(lower - tilt[i], upper - tilt[i], points[i])
-        return drawn + chain.factor[i][:, None] * (z + tilt[i]), log_weight + log_mass - tilt[i] * (z + tilt[i] / 2)
 
-    def step(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
-        return (draw(state, i) if simple else lax.cond(i <= last[-1], draw, lambda s, _: s, state, i)), None
+def _plain_weights(chain: Chain, points: Array) -> Array:
+    """Genz's integrand for one row at each point, at full rank and with no lower limits."""
 
-    return lax.scan(step, (jnp.zeros_like(points), jnp.zeros_like(points[0])), jnp.arange(len(points)))[0][1]
+    def draw(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+        drawn, weight = state
+        mass = gaussian.cdf(chain.upper[i] - _sum_so_far(chain, drawn, i))
+        return (lax.dynamic_update_index_in_dim(drawn, gaussian.quantile(points[i] * mass), i, 0), weight * mass), None
+
+    start = jnp.zeros_like(points), jnp.ones_like(points[0])
+    drawn, weight = lax.scan(draw, start, jnp.arange(len(points) - 1))[0]
+    return weight * gaussian.cdf(chain.upper[-1] - _sum_so_far(chain, drawn, jnp.int32(len(points) - 1)))
+
+
+def _log_weights(chain: Chain, last: Array, tilt: Array, points: Array) -> Array:
+    """The log of that integrand for any box, with each variable drawn around its `tilt`."""
+
+    def draw(state: tuple[Array, Array, Array], i: Array) -> tuple[Array, Array, Array]:
+        # A draw joins the sums a step late, or XLA would compute it again for each of them.
+        sums, latest, log_weight = state
+        sums, own = sums + chain.factor[i - 1][:, None] * latest, (last == i)[:, None]
+        lower = jnp.where(own, chain.lower[:, None] - sums, -jnp.inf).max(0)
+        upper = jnp.where(own, chain.upper[:, None] - sums, jnp.inf).min(0)
+        z, log_mass = truncated.draw_between(lower - tilt[i], upper - tilt[i], points[i])
+        return sums, z + tilt[i], log_weight + log_mass - tilt[i] * (z + tilt[i] / 2)
+
+    def step(state: tuple[Array, Array, Array], i: Array) -> tuple[tuple[Array, Array, Array], None]:
+        return lax.cond(i <= last[-1], draw, lambda state, _: state, state, i), None
+
+    zeros = jnp.zeros_like(points)
+    return lax.scan(step, (zeros, zeros[0], zeros[0]), jnp.arange(len(points)))[0][2]
 
 
 class _Sums(NamedTuple):
     chunks: Array
-    shift: Array  # the sums are of exp(log weight - shift)
-    replicates: Array
+    shift: Array  # the sums are of weights over exp(shift)
+    runs: Array  # one sum for each eighth of the sequence so far
     lost: Array
     slopes: Any
 
 
-def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, simple: bool, gradient: bool) -> Any:
+def _joined(sums: _Sums, weights: Array, earlier: Any) -> tuple[Array, Array]:
+    """Adds a chunk's weights to the runs that they belong to. When the sequence doubles, runs merge in pairs."""
+    doubling = sums.chunks & (sums.chunks - 1) == 0
+    runs, lost = (
+        jnp.where(doubling, jnp.pad(x[::2] + x[1::2], (0, _RUNS // 2)), x) * earlier for x in (sums.runs, sums.lost)
+    )
+    index = jnp.arange(_RUNS, dtype=jnp.int32)
+    run = (_RUNS * sums.chunks + index) >> (32 - lax.clz(sums.chunks))
+    return two_sum(runs, jnp.where(run == index[:, None], weights.reshape(_RUNS, -1).sum(1), 0).sum(1) + lost)
+
+
+def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: bool, gradient: bool) -> Any:
     """One row's log probability, relative error, number of points and gradient. Doubles the points as needed."""
     chain, last, tilt, seed, wanted = row
     n, dtype = len(last), tilt.dtype
@@ -68,20 +97,28 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, simple: 
 
     def add_chunk(sums: _Sums) -> _Sums:
         points = sobol.chunk(sums.chunks, seed, n, goal.most_chunks, dtype)
-        log_weights = functools.partial(_log_weights, last=last, tilt=tilt, points=points, simple=simple)
-        logs, pull = jax.vjp(log_weights, chain) if gradient else (log_weights(chain), None)
-        shift = lax.stop_gradient(jnp.maximum(sums.shift, logs.max()))
-        weights, earlier = jnp.exp(logs - shift), jnp.exp(sums.shift - shift)
-        total = two_sum(sums.replicates * earlier, weights.reshape(sobol.REPLICATES, -1).sum(1) + sums.lost * earlier)
+
+        def weigh(chain: Chain) -> tuple[Array, Array]:
+            if plain:
+                return _plain_weights(chain, points), jnp.zeros_like(sums.shift)
+            logs = _log_weights(chain, last, tilt, points)
+            shift = lax.stop_gradient(jnp.maximum(sums.shift, logs.max()))
+            return jnp.exp(logs - shift), shift
+
+        weights, pull, shift = jax.vjp(weigh, chain, has_aux=True)
+        earlier = jnp.exp(sums.shift - shift)
         slopes = (
-            () if pull is None else jax.tree.map(lambda old, new: old * earlier + new, sums.slopes, pull(weights)[0])
+            jax.tree.map(lambda old, new: old * earlier + new, sums.slopes, pull(jnp.ones_like(weights))[0])
+            if gradient
+            else ()
         )
-        return _Sums(sums.chunks + 1, shift, *total, slopes)
+        return _Sums(sums.chunks + 1, shift, *_joined(sums, weights, earlier), slopes)
 
     def estimate(sums: _Sums) -> tuple[Array, Array]:
-        mean = jnp.maximum(sums.replicates.mean(), jnp.finfo(dtype).tiny)
-        relative = _COVERAGE * (sums.replicates / mean).std(ddof=1) / sobol.REPLICATES**0.5
-        return sums.shift + jnp.log(mean * sobol.REPLICATES / (sobol.CHUNK * sums.chunks.astype(dtype))), relative
+        mean = jnp.maximum(sums.runs.mean(), jnp.finfo(dtype).tiny)
+        coverage = jnp.where(singular, _ROUGH_COVERAGE, _SMOOTH_COVERAGE).astype(dtype)
+        relative = coverage * (sums.runs / mean).std(ddof=1) / _RUNS**0.5
+        return sums.shift + jnp.log(mean * _RUNS / (sobol.CHUNK * sums.chunks.astype(dtype))), relative
 
     def unfinished(sums: _Sums) -> Array:
         log_p, relative = estimate(sums)
@@ -91,15 +128,17 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, simple: 
         if goal.relative:
             more |= (relative > _MARGIN * min(RELATIVE_PROMISE, 100 * goal.tolerance)) & (optional | ~singular)
         if gradient:
-            more |= (p * relative > 2e-3 * jnp.minimum(p, 1 - p)) & optional | (sums.chunks < 2)
+            more |= (p * relative > 1e-3 * jnp.minimum(p, 1 - p)) & optional | (sums.chunks < 2)
+        if plain:
+            more &= log_p > _LOG_RAREST_PLAIN
         return wanted & ((sums.chunks == 0) | more & (sums.chunks < goal.most_chunks))
 
-    zeros = jnp.zeros(sobol.REPLICATES, dtype)
+    zeros = jnp.zeros(_RUNS, dtype)
     slopes = jax.tree.map(jnp.zeros_like, chain) if gradient else ()
     sums = lax.while_loop(
         unfinished, add_chunk, _Sums(jnp.int32(0), jnp.array(log_zero(tilt), dtype), zeros, zeros, slopes)
     )
-    return *estimate(sums), sobol.CHUNK * sums.chunks, jax.tree.map(lambda x: x / sums.replicates.sum(), sums.slopes)
+    return *estimate(sums), sobol.CHUNK * sums.chunks, jax.tree.map(lambda x: x / sums.runs.sum(), sums.slopes)
 
 
 def _each_row(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -110,11 +149,12 @@ def _each_row(function: Callable[[Any], Any], rows: Any) -> Any:
 
 
 def log_probability(
-    make_box: Callable[[Block], Box], block: Block, *, goal: Goal, simple: bool, gradient: bool
+    make_box: Callable[[Block], Box], block: Block, *, goal: Goal, plain: bool, gradient: bool
 ) -> tuple[Any, Array]:
     """((log probability, absolute error), gradient), and which rows are settled.
 
-    `block.position` holds the seed. With `simple`, rows that are singular are left unsettled.
+    `block.position` holds the seed. `plain` is the fast form for boxes with no lower limits, and leaves
+    singular and rare rows unsettled.
     """
 
     def prepare(parameters: tuple[Array, ...]) -> tuple[Any, Any]:
@@ -129,10 +169,13 @@ def log_probability(
         singular, unseen = ~settled, jnp.zeros_like(prepared)
     else:
         singular = last[-1] < n - 1
-        settled = ~singular if simple else settled
+        settled = ~singular if plain else settled
         seed = jnp.zeros(settled.shape, jnp.uint32) if block.position is None else block.position
-        row = prepared, last, minimax_tilt(prepared, ~singular), seed, settled
-        log_p, relative, n_points, slopes = _each_row(lambda row: _average(row, goal, simple, gradient), row)
+        tilt = jnp.zeros_like(prepared.upper) if plain else minimax_tilt(prepared, ~singular)
+        row = prepared, last, tilt, seed, settled
+        log_p, relative, n_points, slopes = _each_row(lambda row: _average(row, goal, plain, gradient), row)
+        if plain and (goal.relative or goal.tolerance < DEFAULT_TOLERANCE):
+            settled &= log_p > _LOG_RAREST_PLAIN
         unseen = jnp.where(last[-1] > 0, 3 / n_points.astype(log_p.dtype), 0)  # the rule of three
 
     log_p = jnp.minimum(log_p + box.log_factor, 0)

@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.arms import Arms, Block, Family, flux_gradient
+from tsprop_jax._kernels.arms import FEW_ARMS, Arms, Block, Family, sum_arms
 from tsprop_jax._kernels.floats import by_precision, or_nan
 
 NODES_PER_STEP = 4  # fewer pays more loop overhead, more wastes nodes on rounding up
 _KNEE = 4.0  # s, in widths of the narrowest arm: the grid is even up to here and geometric beyond
 _SHOULDER = 3.0  # an arm needs its finest spacing about this many widths right of its centre
-_MANY_ARMS = 16  # past this, a plain product of CDFs near 1 rounds away too much
 
 
 class _Accuracy(NamedTuple):
@@ -43,6 +42,7 @@ class _Grid(NamedTuple):
     step: Array
     n_nodes: Array
     usable: Array
+    log_rarest: Array
 
 
 def _left_edge(arms: Arms, offset: Array, reach: float) -> Array:
@@ -50,7 +50,10 @@ def _left_edge(arms: Arms, offset: Array, reach: float) -> Array:
 
     def log_product(x: Array) -> Array:
         z = jnp.where(arms.mask, jnp.minimum((x - offset) / arms.width, 0), 0)
-        return arms.family._log_bound(arms.shape, z).sum(0)
+        bounds = arms.family._log_bound(arms.shape, z)
+        if not jax.tree.leaves(arms.shape):
+            return bounds.sum(0)
+        return (jnp.ones(arms.n_arms, z.dtype) @ bounds[:, 0])[None]  # a sum fused with so much work is scalar code
 
     def newton(_: Any, x: Array) -> Array:  # the function is concave, so no step passes the root
         value, slope = jax.jvp(log_product, (x,), (jnp.ones_like(x),))
@@ -81,22 +84,26 @@ def _plan(arms: Arms, accuracy: _Accuracy, *, one_arm: bool) -> _Grid:
     most = need.max(0)
     crowd = jnp.minimum(((need / most) ** 8).sum(0), n_available)
     step = 1 / (accuracy.density * most * (1 + accuracy.crowding * jnp.log(crowd)))
-    n_nodes = jnp.log1p(jnp.maximum(arms.of_played(end) if one_arm else largest(end), 0) / knee) / step
-    usable = (n_nodes <= accuracy.most_nodes) & ~arms.known.any(0)
+    n_nodes = jnp.log(1 + jnp.maximum(arms.of_played(end) if one_arm else largest(end), 0) / knee) / step
+    log_rarest = largest(jnp.broadcast_to(arms.family._log_rarest(arms.shape), end.shape))
+    usable = (n_nodes <= accuracy.most_nodes) & ~arms.known.any(0) & (log_rarest < 0)
     knee, step, n_nodes = lax.stop_gradient((knee, step, jnp.where(usable, n_nodes, 0)))
-    return _Grid(-offset / arms.width, knee, step, n_nodes, usable[0])
+    return _Grid(-offset / arms.width, knee, step, n_nodes, usable[0], log_rarest[0])
 
 
 def _integrate(arms: Arms, grid: _Grid, terms: Callable[[Array, Array], Any]) -> Any:
-    """Sums `terms(z, weight)`, a pytree of arrays with the nodes on their last axis but one, over the grid."""
+    """Sums `terms(z, rate)`, a pytree of arrays with the nodes on their last axis but one, over the grid.
+
+    `rate` is 1 over a node's weight. XLA computes a product again for each arm that uses it, but a quotient once.
+    """
     per_width = 1 / arms.width
     first = jnp.arange(NODES_PER_STEP, dtype=per_width.dtype)[:, None] + 0.5
 
     def at_step(i: Any) -> Any:
         index = first + NODES_PER_STEP * i
         growth = jnp.exp(index * grid.step)
-        weight = jnp.where(index < grid.n_nodes + 0.5, grid.knee * grid.step * growth, 0)
-        values = terms(grid.origin + grid.knee * (growth - 1) * per_width, weight)
+        rate = jnp.where(index < grid.n_nodes + 0.5, 1 / (grid.knee * grid.step * growth), jnp.inf)
+        values = terms(grid.origin + grid.knee * (growth - 1) * per_width, rate)
         return jax.tree.map(lambda x: functools.reduce(jnp.add, jnp.unstack(x, axis=-2)), values)
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_step, 0))
@@ -106,7 +113,7 @@ def _integrate(arms: Arms, grid: _Grid, terms: Callable[[Array, Array], Any]) ->
 
 def _product(factors: Array, mass: Array, is_complement: Array) -> Array:
     """The product over arms of `factors`, some of which are `1 - mass`, rounded."""
-    if len(factors) <= _MANY_ARMS:
+    if len(factors) <= FEW_ARMS:  # past that, a plain product of CDFs near 1 also rounds away too much
         return functools.reduce(jnp.multiply, jnp.unstack(factors))  # a fused `prod` would be scalar code
     return jnp.exp((jnp.log(factors) - jnp.where(is_complement, (factors - 1) + mass, 0)).sum(0))
 
@@ -124,9 +131,9 @@ def propensities(family: Family, block: Block) -> tuple[Array, Array]:
     accuracy = by_precision(arms.width, *_ALL_ARMS)
     grid = _plan(arms, accuracy, one_arm=False)
 
-    def terms(z: Array, weight: Array) -> Array:
+    def terms(z: Array, rate: Array) -> Array:
         hazard, product = _hazards(arms, z)
-        return hazard * (product * weight)
+        return hazard * (product / rate)
 
     p = _integrate(arms, grid, terms)[:, None] / arms.width
     total = p.sum((0, 1))
@@ -143,13 +150,13 @@ def propensities_derivative(family: Family, inputs: tuple[Block, Any], *, transp
     arms = Arms(family, block, gradient=True)
     grid = _plan(arms, by_precision(arms.width, *_ONE_ARM), one_arm=False)
 
-    def terms(z: Array, weight: Array) -> Any:
+    def terms(z: Array, rate: Array) -> Any:
         hazard, product = _hazards(arms, z)
         hazard /= arms.width
 
         def trade(v: Array) -> Array:
             v = jnp.where(arms.mask, v, 0)
-            return hazard * (product * weight) * (v * hazard.sum(0) - (v * hazard).sum(0))
+            return hazard * (product / rate) * (v * sum_arms(hazard) - sum_arms(v * hazard))
 
         if transpose:
             return tuple(trade(given) * v for v in arms.velocities(z))
@@ -168,18 +175,25 @@ def log_propensity(family: Family, block: Block, *, gradient: bool) -> tuple[Any
     accuracy = by_precision(arms.width, *_ONE_ARM)
     grid, per_width = _plan(arms, accuracy, one_arm=True), 1 / arms.width
 
-    def terms(z: Array, weight: Array) -> Any:
-        pdf, tail, below = arms.bulk(z)
-        cdf = jnp.where(below, tail, 1 - tail)
-        mass = _product(jnp.where(arms.played, pdf, cdf), tail, ~below & ~arms.played) * weight
-        if not gradient:
-            return mass, []
-        return mass, flux_gradient(arms, z, jnp.where(arms.played, 0, pdf * per_width / cdf) * mass)
+    def terms(z: Array, rate: Array) -> Any:
+        if not gradient and not jax.tree.leaves(arms.shape):  # so simple that all of it fits in one fast loop
+            pdf, tail, below = arms.bulk(z)
+            factors = jnp.where(arms.played, pdf, jnp.where(below, tail, 1 - tail))
+            return _product(factors, tail, ~below & ~arms.played) / rate, []
+        hazard, product = _hazards(arms, z)
+        mass = sum_arms(jnp.where(arms.played, hazard, 0)) * product / rate
+        # `flux_gradient`, with the played arm's share apart, so that it is not computed for every arm.
+        velocities = arms.velocities(z) if gradient else []
+        traded = sum_arms(hazard * jnp.where(arms.played, 0, per_width)) * mass
+        return mass, [(traded * sum_arms(jnp.where(arms.played, v, 0)), hazard * mass * v) for v in velocities]
 
     total, slopes = _integrate(arms, grid, terms)
     p = total / arms.of_played(arms.width)[0]
-    settled = grid.usable & (p > accuracy.threshold)
+    settled = grid.usable & (p > jnp.maximum(accuracy.threshold, jnp.exp(grid.log_rarest)))
     if block.position is not None:
         settled &= block.position == 0
-    result = jnp.minimum(jnp.log(p), 0), tuple(slope / total for slope in slopes)
+    result = (
+        jnp.minimum(jnp.log(p), 0),
+        tuple(jnp.where(arms.played[:, 0], own, -lost * per_width[:, 0]) / total for own, lost in slopes),
+    )
     return or_nan(arms.valid, result), settled | ~arms.valid

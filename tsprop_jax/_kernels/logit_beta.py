@@ -35,18 +35,21 @@ class Shape(NamedTuple):
     series: Array  # Chebyshev coefficients, on a new first axis, of the mass from the window's left edge
 
 
-def _exp_and_excess(u: Array) -> tuple[Array, Array]:
+def exp_and_excess(u: Array) -> tuple[Array, Array]:
     """exp(u), and exp(u) - 1 - u without cancellation."""
-    exp, small = jnp.exp(u), jnp.clip(u, -1, 1)
-    series = polynomial([1 / math.factorial(n + 2) for n in range(by_precision(u, 9, 17))], small)
-    return exp, jnp.where(jnp.abs(u) < 1, small * small * series, exp - 1 - u)
+    near = by_precision(u, 1.0, 0.15)
+    exp, small = jnp.exp(u), jnp.clip(u, -near, near)
+    series = polynomial([1 / math.factorial(n + 2) for n in range(9)], small)
+    return exp, jnp.where(jnp.abs(u) < near, small * small * series, exp - 1 - u)
 
 
 def _log1p(x: Array) -> Array:
-    """For x >= 0. XLA's own is not vectorised."""
-    u = jnp.minimum(x, 0.5) / (2 + x)
-    series = u * polynomial([2 / (2 * n + 1) for n in range(by_precision(x, 5, 11))], u * u)
-    return jnp.where(x < 0.5, series, jnp.log(1 + x))
+    """For x >= 0. XLA's own is not vectorised. This reads `x` through quotients alone, which XLA does not repeat."""
+    near = by_precision(x, 0.5, 0.05)
+    u, inverse = jnp.minimum(x, near) / (2 + x), 1 / (1 + x)
+    return jnp.where(
+        inverse > 1 / (1 + near), u * polynomial([2 / (2 * n + 1) for n in range(5)], u * u), -jnp.log(inverse)
+    )
 
 
 def _kernel(alpha: Array, beta: Array, d: Array) -> tuple[Array, Array, Array, Array]:
@@ -54,12 +57,12 @@ def _kernel(alpha: Array, beta: Array, d: Array) -> tuple[Array, Array, Array, A
     total = alpha + beta
     p, q = alpha / total, beta / total
     cap = by_precision(d, 60.0, 300.0)  # past this exponent the log density is a straight line
-    (down, down_excess), (up, up_excess) = (_exp_and_excess(jnp.minimum(u, cap)) for u in (-p * d, q * d))
+    (down, down_excess), (up, up_excess) = (exp_and_excess(jnp.minimum(u, cap)) for u in (-p * d, q * d))
     excess = q * down_excess + p * up_excess
     log_density = -total * (_log1p(excess) + jnp.maximum(jnp.maximum(-p * d, q * d) - cap, 0))
     scale = 1 / (1 + excess)
     gap = jnp.where(jnp.abs(d) < 1, down_excess - up_excess - d, down - up)
-    return log_density, alpha * q * (gap * scale), p * up * scale, q * down * scale
+    return log_density, alpha * q * (gap / (1 + excess)), p * up * scale, q * down * scale
 
 
 def _tail_ratio(a: Array, b: Array, x: Array, slope: Array) -> Array:
@@ -69,9 +72,10 @@ def _tail_ratio(a: Array, b: Array, x: Array, slope: Array) -> Array:
     def level(i: Array, rest: Array) -> Array:
         m = jnp.asarray(terms - i, x.dtype)
         before, after = a + (2 * m - 1), a + (2 * m + 1)
-        shared = m * ((b - m) * x) / before
-        denominator = m + shared + (a + m) / after * (slope + 1 + m * (2 - x))
-        return shared * ((a + (m - 1)) / before) * ((a + b + (m - 1)) * x) / (denominator + rest)
+        inverse = 1 / (before * after)  # one division serves both
+        shared = m * ((b - m) * x) * (after * inverse)
+        denominator = m + shared + (a + m) * (before * inverse) * (slope + 1 + m * (2 - x))
+        return shared * ((a + (m - 1)) * (after * inverse)) * ((a + b + (m - 1)) * x) / (denominator + rest)
 
     # A loop, not unrolled: it compiles in a third of the time.
     return 1 / (a / (a + 1) * (slope + 1) + lax.fori_loop(0, terms, level, jnp.zeros_like(x)))
@@ -91,8 +95,12 @@ def _integration_rule(n: int) -> tuple[np.ndarray, np.ndarray]:
     return _HALF_WINDOW * points, chebyshev.chebint(to_series, lbnd=-1, scl=_HALF_WINDOW)
 
 
+def width_of(alpha: Array, beta: Array) -> Array:
+    return jnp.sqrt(1 / (alpha + _WIDTH_PADDING) + 1 / (beta + _WIDTH_PADDING))
+
+
 def shape(alpha: Array, beta: Array) -> Shape:
-    width = jnp.sqrt(1 / (alpha + _WIDTH_PADDING) + 1 / (beta + _WIDTH_PADDING))
+    width = width_of(alpha, beta)
     middle = (jnp.log1p(1 / alpha) - jnp.log1p(1 / beta)) / width
     points, matrix = (jnp.asarray(x, alpha.dtype) for x in _integration_rule(by_precision(alpha, 18, 32)))
     column = (-1,) + (1,) * alpha.ndim

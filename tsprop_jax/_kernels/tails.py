@@ -13,7 +13,7 @@ from tsprop_jax._kernels.floats import by_precision, epsilon, log_zero, or_nan
 from tsprop_jax._kernels.march import Panel, Point, estimate_error, march, n_nodes
 from tsprop_jax._kernels.slates import possible
 
-_FLAT_ENOUGH = 3.0  # the peak is found once a neighbouring probe is within this of it, in logs
+_FLAT_ENOUGH = 8.0  # the peak is found once three probes are within this, in logs; two may only straddle it
 _MOST_ZOOMS = 40  # each narrows the search at least 7 times
 
 
@@ -67,6 +67,16 @@ def _integrand(arms: Arms, tail: Tail, position: Array, depth: int, gradient: bo
     return _Integrand(own_pdf + log_rank, own_sf[0], own_cdf[0] + log_at_most[-1], rates)
 
 
+def _outline(arms: Arms, z: Array, position: Array, depth: int) -> Array:
+    """Roughly the log of the integrand, for a fraction of its cost to run and to compile."""
+    fall, rival = arms.family._outline(arms.shape, z), arms.mask & ~arms.played
+    log_cdf, log_sf = jnp.where(rival & (z < 0), fall, 0), jnp.where(rival, jnp.where(z < 0, 0, fall), log_zero(z))
+    if depth == 1:
+        return arms.of_played(fall) + log_cdf.sum(0)
+    counts = _log_counts(log_cdf, log_sf, depth)
+    return arms.of_played(fall) + jnp.where(jnp.arange(depth)[:, None, None] == position, counts, 0).sum(0)
+
+
 def _find_peak(arms: Arms, position: Array, depth: int, wanted: Array) -> tuple[Point, Array]:
     """Zooms in on the integrand's peak, so that the march need not climb to it; returns it and a first step."""
     n_probes = n_nodes(arms.width)
@@ -78,10 +88,9 @@ def _find_peak(arms: Arms, position: Array, depth: int, wanted: Array) -> tuple[
     def zoom(state: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
         middle, spacing, searching, rounds = state
         offsets = (index - (n_probes - 1) / 2) * spacing
-        height = _integrand(arms, arms.tail(middle.standardised(arms, offsets)), position, depth, False).log_value
+        height = _outline(arms, middle.standardised(arms, offsets), position, depth)
         best, top = height.argmax(0), height.max(0)
-        neighbour = jnp.where(jnp.abs(index - best) == 1, height, -jnp.inf).max(0)
-        steep = searching & (top - neighbour > _FLAT_ENOUGH + 8 * epsilon(top) * jnp.abs(top))
+        steep = searching & ((top - height <= _FLAT_ENOUGH + 8 * epsilon(top) * jnp.abs(top)).sum(0) < 3)
         middle = middle.moved(jnp.where(searching, (best - (n_probes - 1) / 2) * spacing, 0))
         return lax.stop_gradient((middle, jnp.where(steep, 2 * spacing / (n_probes - 1), spacing), steep, rounds + 1))
 

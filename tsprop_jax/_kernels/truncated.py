@@ -53,14 +53,3 @@ def draw_between(lower: Array, upper: Array, u: Array) -> tuple[Array, Array]:
     beyond = jnp.maximum(1 - cdf_b * share, (1 - u) * 1e-3)
     z = gaussian.lower_quantile(jnp.log(jnp.where(low_half, share, beyond)) + jnp.where(low_half, log_b, 0))
     return jnp.where(low_half ^ mirrored, z, -z), log_between
-
-
-def draw_below(upper: Array, u: Array) -> tuple[Array, Array]:
-    """`draw_between` with no lower limit, at a third of the cost."""
-    b = gaussian.clip(upper)
-    ratio, log_pdf, left = gaussian.mills(b), gaussian.log_pdf(b), b < 0
-    tail = ratio * jnp.exp(log_pdf)
-    mass, log_factor = jnp.where(left, ratio, 1 - tail), jnp.where(left, log_pdf, 0)
-    low_half = left | (u * mass < 0.5)
-    z = gaussian.lower_quantile(jnp.log(jnp.where(low_half, u * mass, (1 - u) + u * tail)) + log_factor)
-    return jnp.where(low_half, z, -z), jnp.log(mass) + log_factor

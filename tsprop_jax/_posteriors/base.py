@@ -113,8 +113,8 @@ def centred_for_tracing(loc: Any, spread: Any) -> Any:
             return loc
         centred = loc - loc.max(-1, keepdims=True, where=np.isfinite(loc), initial=-np.inf)
         helps = (centred != 0) & (np.abs(loc) > 64 * np.abs(centred))
-    helps &= harmful if harmful.shape == loc.shape else rounding > 0
-    return np.where(helps.any(-1, keepdims=True), centred, loc)
+    harmed = harmful if harmful.shape == loc.shape else rounding > 0
+    return np.where(helps.any(-1, keepdims=True) & harmed.any(-1, keepdims=True), centred, loc)
 
 
 class Independent(Posterior):
@@ -123,8 +123,6 @@ class Independent(Posterior):
     Any increasing function of the reward gives the same propensities, so a family picks the axis on
     which its density is smoothest, and writes x = centre + width * z on it.
     """
-
-    _light_tails: ClassVar[bool] = True  # if so the family gives `_log_bound`, and the fast grid applies
 
     @classmethod
     def _accepts(cls, parameters: Parameters) -> Array:
@@ -148,6 +146,11 @@ class Independent(Posterior):
         raise NotImplementedError
 
     @classmethod
+    def _outline(cls, shape: Any, z: Array) -> Array:
+        """Roughly the log of the density, and of the mass beyond z: enough to find an integrand's peak."""
+        return cls._log_bound(shape, z)
+
+    @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:
         """One draw of x - centre per arm."""
         raise NotImplementedError
@@ -158,6 +161,16 @@ class Independent(Posterior):
         tail = cls._tail(shape, z)
         pdf = jnp.exp(tail.log_pdf)
         return pdf, pdf * tail.mills, tail.below
+
+    @classmethod
+    def _log_rarest(cls, shape: Any) -> Any:
+        """A form that is only an approximation gives, for each arm, the log of the least propensity it is good for."""
+        return -np.inf
+
+    @classmethod
+    def _grid_forms(cls) -> tuple[Any, ...]:
+        """The forms to try on the fast grid, cheapest first. They need `_log_bound`, so heavy tails have none."""
+        return (cls,)
 
     @classmethod
     def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:

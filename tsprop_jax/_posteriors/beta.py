@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from tsprop_jax._kernels import logit_beta
+from tsprop_jax._kernels import logit_beta, near_normal
 from tsprop_jax._kernels.arms import Parameters, Standard, Tail
 from tsprop_jax._kernels.floats import log_ratio
 from tsprop_jax._posteriors.base import POSITIVE, Independent
@@ -14,14 +14,17 @@ from tsprop_jax._posteriors.base import POSITIVE, Independent
 class LogRatioFamily(Independent):
     """A family of two positive parameters, centred on the log of their ratio and shaped like a logit Beta."""
 
+    _shape: Any = staticmethod(logit_beta.shape)
+
     @classmethod
-    def _shape(cls, first: Array, second: Array) -> logit_beta.Shape:
-        raise NotImplementedError
+    def _counts(cls, first: Array, second: Array) -> tuple[Array, Array]:
+        """That Beta's alpha and beta."""
+        return first, second
 
     @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:
         centre, low = log_ratio(*parameters)
-        shape = cls._shape(*parameters)
+        shape = cls._shape(*cls._counts(*parameters))
         return Standard(centre, low + (lost[0] / parameters[0] - lost[1] / parameters[1]), shape.width, shape)
 
     @classmethod
@@ -31,6 +34,20 @@ class LogRatioFamily(Independent):
     @classmethod
     def _log_bound(cls, shape: Any, z: Array) -> Array:
         return logit_beta.log_bound(shape, z)
+
+    @classmethod
+    def _grid_forms(cls) -> tuple[Any, ...]:
+        return type(f"NearNormal{cls.__name__}", (_NearNormal, cls), {}), cls
+
+
+class _NearNormal:
+    """The same family by a series, which costs a fraction as much, and serves all but the smallest counts."""
+
+    _shape: Any = staticmethod(near_normal.shape)
+    _tail = staticmethod(near_normal.tail)
+    _bulk = staticmethod(near_normal.bulk)
+    _log_bound = staticmethod(near_normal.log_bound)
+    _log_rarest = staticmethod(near_normal.log_rarest)
 
 
 class Beta(LogRatioFamily):
@@ -44,10 +61,6 @@ class Beta(LogRatioFamily):
 
     def __init__(self, alpha: Any, beta: Any) -> None:
         super().__init__(alpha, beta)
-
-    @classmethod
-    def _shape(cls, first: Array, second: Array) -> logit_beta.Shape:
-        return logit_beta.shape(first, second)
 
     @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:

@@ -24,9 +24,9 @@ class Gamma(LogRatioFamily):
         super().__init__(concentration, rate)
 
     @classmethod
-    def _shape(cls, first: Array, second: Array) -> logit_beta.Shape:
+    def _counts(cls, first: Array, second: Array) -> tuple[Array, Array]:
         # A log Gamma is a logit Beta whose beta is infinite, and this beta is so to rounding.
-        return logit_beta.shape(first, jnp.full_like(first, by_precision(first, 1e16, 1e30)))
+        return first, jnp.full_like(first, by_precision(first, 1e16, 1e30))
 
     @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:

@@ -42,7 +42,7 @@ class Normal(Independent):
 
     @classmethod
     def _log_bound(cls, shape: Any, z: Array) -> Array:
-        return -z * z / 2
+        return -(gaussian.clip(z) ** 2) / 2
 
     @classmethod
     def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:

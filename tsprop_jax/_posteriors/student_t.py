@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsprop_jax._kernels import logit_beta
+from tsprop_jax._kernels import gaussian, logit_beta
 from tsprop_jax._kernels.arms import Parameters, Standard, Tail
 from tsprop_jax._kernels.floats import by_precision
 from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, Rule, centred_for_tracing
@@ -25,13 +25,16 @@ class StudentT(Independent):
     scale: Any
     _rules = {"df": Rule(lambda x: x >= 1, "at least 1"), "loc": FINITE, "scale": NON_NEGATIVE}
     _placing = ("loc",)
-    _light_tails = False
 
     def __init__(self, df: Any, loc: Any, scale: Any) -> None:
         super().__init__(df, loc, scale)
 
     def _leaves(self) -> tuple[Any, ...]:
         return self.df, centred_for_tracing(self.loc, self.scale), self.scale
+
+    @classmethod
+    def _grid_forms(cls) -> tuple[Any, ...]:
+        return ()
 
     @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:
@@ -45,6 +48,10 @@ class StudentT(Independent):
         tail = logit_beta.tail(shape, 2 * jnp.arcsinh(z / root) / shape.width)
         stretch = jnp.hypot(root, z) * shape.width / 2
         return Tail(tail.log_pdf - jnp.log(stretch), tail.mills * stretch, tail.below)
+
+    @classmethod
+    def _outline(cls, shape: Any, z: Array) -> Array:
+        return -(shape.alpha + 0.5) * jnp.log1p(gaussian.clip(z) ** 2 / (2 * shape.alpha))
 
     @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:

@@ -14,9 +14,12 @@ import numpy as np
 
 from tsprop_jax._kernels.floats import x64_enabled
 from tsprop_jax._propensity.store import stored
-from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, sweep
+from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, over_blocks
 
-_BLOCKS_PER_CHUNK = 32  # enough to hide the cost of a call, and few enough to stay in the cache
+_MOST_BLOCKS, _CHUNK_VALUES = (
+    32,
+    1 << 19,
+)  # in a chunk: enough to hide the cost of a call, and few enough to stay in the cache
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked; harmless without AVX-512
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are busy with other chunks already
@@ -31,13 +34,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 @functools.lru_cache(512)
-def _compiled(tier: Tier, structure: Any, types: tuple[Any, ...], block_rows: int, chunk_rows: int, x64: bool) -> Any:
+def _compiled(tier: Tier, structure: Any, types: tuple[Any, ...], x64: bool) -> Any:
     def run(n_blocks: Any, *leaves: Any) -> Any:
-        outputs, settled = sweep(tier, jax.tree.unflatten(structure, leaves), block_rows, n_blocks)
-        return *jax.tree.leaves(outputs), settled
+        return jax.tree.leaves(over_blocks(tier, jax.tree.unflatten(structure, leaves), n_blocks))
 
-    shapes = (jax.ShapeDtypeStruct((chunk_rows, *shape), dtype) for shape, dtype in types)
-    description = tier.function, str(structure), types, block_rows, chunk_rows, x64
+    shapes = (jax.ShapeDtypeStruct(*x) for x in types)
+    description = tier.function, str(structure), types, x64
     return stored(description, lambda: jax.jit(run).lower(np.int32(0), *shapes).compile(_OPTIONS))
 
 
@@ -48,31 +50,43 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def _as_blocks(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """[row, ...] as the first blocks of [block, ..., row]; the last row fills its block. NumPy does this faster."""
+    blocks, (n_whole, n_left) = _aligned(shape, rows.dtype), divmod(len(rows), shape[-1])
+    rows_first = np.moveaxis(blocks, -1, 1)
+    rows_first[:n_whole] = rows[: len(rows) - n_left].reshape(n_whole, *rows_first.shape[1:])
+    if n_left:
+        rows_first[n_whole, :n_left], rows_first[n_whole, n_left:] = rows[-n_left:], rows[-1]
+    return blocks
+
+
+def _blocks_per_chunk(leaves: list[np.ndarray], block_rows: int) -> int:
+    return min(max(_CHUNK_VALUES // (block_rows * max(x[0].size for x in leaves)), 1), _MOST_BLOCKS)
+
+
 def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any, outputs: list[np.ndarray]) -> None:
     """Fills the `pending` rows of `outputs`. If that is None, it makes the outputs and fills all rows."""
     n_rows, x64 = len(leaves[0]), x64_enabled()
     n_pending = n_rows if pending is None else len(pending)
-    if n_rows <= SMALLEST_BLOCK:
-        block_rows = min(tier.rows, SMALLEST_BLOCK)
-        chunk_rows = SMALLEST_BLOCK
-    else:
-        block_rows, chunk_rows = tier.rows, tier.rows * _BLOCKS_PER_CHUNK
-    compiled = _compiled(tier, structure, tuple((x.shape[1:], x.dtype) for x in leaves), block_rows, chunk_rows, x64)
+    block_rows = min(tier.rows, SMALLEST_BLOCK) if n_rows <= SMALLEST_BLOCK else tier.rows
+    n_blocks = SMALLEST_BLOCK // block_rows if n_rows <= SMALLEST_BLOCK else _blocks_per_chunk(leaves, block_rows)
+    types = tuple(((n_blocks, *x.shape[1:], block_rows), x.dtype) for x in leaves)
+    compiled = _compiled(tier, structure, types, x64)
     if not outputs:
-        outputs += (_aligned((n_rows, *x.shape[1:]), x.dtype) for x in compiled.out_info)
-    stride = min(chunk_rows, -(-n_pending // (2 * block_rows)) * block_rows) if n_pending > 64 else chunk_rows
+        outputs += (_aligned((n_rows, *x.shape[1:-1]), x.dtype) for x in compiled.out_info)
+    stride = block_rows * (min(n_blocks, -(-n_pending // (2 * block_rows))) if n_rows > SMALLEST_BLOCK else n_blocks)
 
     def run_chunk(start: int) -> None:
         count = min(stride, n_pending - start)
-        rows = slice(start, start + count) if pending is None else pending[start : start + count]
-        chunk = [x[rows] for x in leaves]
-        if count < chunk_rows:
-            repeat_last = np.minimum(np.arange(chunk_rows), count - 1)
-            chunk = [x.take(repeat_last, 0) for x in chunk]
+        rows, used = (
+            slice(start, start + count) if pending is None else pending[start : start + count],
+            -(-count // block_rows),
+        )
+        chunk = [_as_blocks(x[rows], shape) for x, (shape, _) in zip(leaves, types, strict=True)]
         with jax.enable_x64(x64):  # the setting is per thread
-            results = compiled(np.int32(-(-count // block_rows)), *chunk)
+            results = compiled(np.int32(used), *chunk)
         for output, result in zip(outputs, results, strict=True):
-            output[rows] = np.asarray(result)[:count]
+            output[rows] = np.moveaxis(np.asarray(result)[:used], -1, 1).reshape(-1, *output.shape[1:])[:count]
 
     if n_pending <= stride:
         run_chunk(0)

@@ -15,8 +15,8 @@ _SHALLOW = 8  # positions that one tier covers when the deepest is not known unt
 
 
 def _grid_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> tuple[Tier, ...]:
-    rows = max(fitting(3000, n_arms), 16)
-    return (Tier(partial(function, family, **options), rows),) if family._light_tails else ()
+    rows = max(fitting(3000, n_arms), 64)
+    return tuple(Tier(partial(function, form, **options), rows) for form in family._grid_forms())
 
 
 def _march_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> Tier:
@@ -52,7 +52,7 @@ def box(make_box: Callable[[Block], Box], n: int, goal: genz.Goal, one_sided: bo
     """`n` is the number of limits."""
     forms = (True, False) if one_sided and n > 2 else (False,)
     function = partial(genz.log_probability, make_box, goal=goal, gradient=gradient)
-    tiers = tuple(Tier(partial(function, simple=simple), fitting(4096, n * n, 16)) for simple in forms)
+    tiers = tuple(Tier(partial(function, plain=plain), fitting(4096, n * n, 16)) for plain in forms)
     return Kernel(tiers, gradient=None if gradient else box(make_box, n, goal, one_sided, True))
 
 

@@ -66,9 +66,11 @@ def stored(description: tuple[Any, ...], build: Callable[[], Any]) -> Any:
         return build()
     path = _folder / f"{hashlib.sha256(_setting() + repr(_described(description)).encode()).hexdigest()}.kernel"
     with contextlib.suppress(Exception):
-        parts = pickle.loads(zlib.decompress(path.read_bytes()))
+        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
         path.touch()
-        return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+        )
     compiled = build()
     with contextlib.suppress(Exception):
         _save(path, compiled)

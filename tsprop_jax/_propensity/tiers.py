@@ -29,27 +29,26 @@ def fitting(budget: int, per_row: int, most: int = 256) -> int:
     return min(most, 1 << max(budget // per_row, 1).bit_length() - 1)
 
 
-def _rows_last(x: Array, axis: int) -> Array:
-    return jnp.moveaxis(x, axis, -1)
-
-
-def sweep(tier: Tier, inputs: Any, block_rows: int, n_blocks: Any = None) -> tuple[Any, Array]:
-    """One tier over the first `n_blocks` blocks of `inputs`, whose rows are first and fill whole blocks."""
-    # Transposed once, outside the loop: inside it XLA would gather the columns anew for every use.
-    blocks = jax.tree.map(lambda x: _rows_last(x.reshape(-1, block_rows, *x.shape[1:]), 1), inputs)
+def over_blocks(tier: Tier, blocks: Any, n_blocks: Any = None) -> tuple[Any, Array]:
+    """One tier over the first `n_blocks` of `blocks`. Inputs and results are [block, ..., row]."""
     n_all = len(jax.tree.leaves(blocks)[0])
 
+    @jax.jit  # so that finding the shapes and filling the loop share one trace
     def run(i: Any) -> Any:
         return tier.function(jax.tree.map(lambda x: x[i], blocks))
 
     def store(i: Array, results: Any) -> Any:
         return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, i, 0), results, run(i))
 
-    run = jax.jit(run)  # so that finding the shapes and filling the loop share one trace
-    shapes = jax.eval_shape(run, jnp.int32(0))
-    results = jax.tree.map(lambda x: jnp.zeros((n_all, *x.shape), x.dtype), shapes)
-    results = lax.fori_loop(jnp.int32(0), jnp.int32(n_all if n_blocks is None else n_blocks), store, results)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1]), results)
+    results = jax.tree.map(lambda x: jnp.zeros((n_all, *x.shape), x.dtype), jax.eval_shape(run, jnp.int32(0)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n_all if n_blocks is None else n_blocks), store, results)
+
+
+def sweep(tier: Tier, inputs: Any, block_rows: int) -> tuple[Any, Array]:
+    """One tier over `inputs`, whose rows are first and fill whole blocks."""
+    # Transposed once, outside the loop: inside it XLA would gather the columns anew for every use.
+    blocks = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, block_rows, *x.shape[1:]), 1, -1), inputs)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, *x.shape[1:-1]), over_blocks(tier, blocks))
 
 
 def pad_rows(x: Array, multiple: int) -> Array:

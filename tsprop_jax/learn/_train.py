@@ -25,7 +25,7 @@ _EXPLORATION_ROWS = 64  # of each batch; all arms' propensities cost more than t
 _EXPLORATION_CHECK_ROWS = 4096
 _MEMORY = 0.9  # of the running moments: about ten batches, so they keep up with the parameters
 _AIM_ABOVE_FLOOR = 1.15  # so that most rounds, and not half, are above it
-_MULTIPLIER_RATE, _STIFFNESS = 0.02, 1.0  # of the augmented Lagrangian, per relative shortfall
+_MULTIPLIER_RATE, _STIFFNESS = 0.02, 5.0  # of the augmented Lagrangian, per relative shortfall
 
 
 class Progress(NamedTuple):
