@@ -62,9 +62,12 @@ class Objective:
         ):
             raise ValueError("max_weight must be positive, and the penalties cannot be negative")
 
+    def _log_propensity(self, posterior: Posterior, log: Log) -> Array:
+        return log_propensity(posterior, log.action, position=log.position, mask=log.mask)
+
     def moments(self, posterior: Posterior, log: Log) -> Array:
         """The means that the objective is a function of. Those of equal batches average to the whole log's."""
-        log_p = jnp.maximum(log_propensity(posterior, log.action, position=log.position, mask=log.mask), _LOG_NEVER)
+        log_p = jnp.maximum(self._log_propensity(posterior, log), _LOG_NEVER)
         reward, log_weight = jnp.asarray(log.reward, log_p.dtype), log_p - log.log_propensity
         weight = jnp.exp(log_weight if self.max_weight is None else jnp.minimum(log_weight, jnp.log(self.max_weight)))
         gain, divergence = weight * reward, jnp.zeros_like(weight)

@@ -1,0 +1,45 @@
+# Each target sets up what it needs in .venv, or in .venv-peers for the libraries that we compare with.
+PYTHON ?= python3
+BIN := .venv/bin
+PEERS := .venv-peers/bin
+
+.PHONY: demo test lint bench peers test-peers test-wheel
+
+demo: .venv/installed
+	$(BIN)/tsprop demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: peers
+	$(PEERS)/python -m benchmarks $(SUITES)
+
+peers: .venv-peers/installed
+
+test-peers: peers
+	$(PEERS)/python -c "import bayesianbandits, distrax, mabwiser.mab, numpyro, obp.ope, obp.policy"
+	$(PEERS)/pytest tests/peers
+
+test-wheel: .venv/installed-dev
+	bash .ci/wheel
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@
+
+# Open Bandit Pipeline pins versions too old for this Python, and runs well on new ones.
+.venv-peers/installed: pyproject.toml tests/peers/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	$(PEERS)/pip install --quiet -e ".[plot]" -r tests/peers/requirements.txt
+	$(PEERS)/pip install --quiet --no-deps obp==0.4.1
+	touch $@

@@ -1,0 +1,1 @@
+"""Speed and error beside peers, in one run: `python -m benchmarks`. See docs/benchmarks.md."""

@@ -1,0 +1,1 @@
+"""The notebooks, and the tested code behind them."""

@@ -1,0 +1,57 @@
+"""Pins what programs may rely on. A line of `surface.txt` may be added, and never changed or removed.
+
+`python -m tests.project.test_surface` prints today's.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+from tsprop_jax._cli import tsprop
+
+
+def parameters(function):
+    signature = inspect.signature(function)
+    bare = [x.replace(annotation=x.empty) for x in signature.parameters.values()]
+    return str(signature.replace(parameters=bare, return_annotation=signature.empty))
+
+
+def surface():
+    for part in ("", ".ope", ".models", ".learn", ".interop", ".logs"):
+        module = importlib.import_module(f"tsprop_jax{part}")
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.isfunction(thing):
+                yield path + parameters(thing)
+                continue
+            is_record = issubclass(thing, tuple | Exception) and not name == "Log"
+            yield path + ("" if is_record else parameters(thing))
+            fields = [x.name for x in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+            for member in sorted({*dir(thing), *fields} - {*dir(tuple), *dir(Exception)} | {"__call__"} & set(vars(thing))):
+                value = getattr(thing, member, None)
+                if member == "__call__" or not member.startswith("_"):
+                    yield f"{path}.{member}{parameters(value) if inspect.isroutine(value) else ''}"
+    for name, command in tsprop.commands.items():
+        for option in command.params:
+            default = option.default if isinstance(option.default, str | float | int | Path) and option.default else ""
+            yield f"tsprop {name} {'/'.join(option.opts) if option.opts[0][0] == '-' else option.metavar} {default}".strip()
+
+
+def test_the_public_surface_is_as_pinned():
+    assert list(surface()) == Path(__file__).with_name("surface.txt").read_text().splitlines()
+
+
+def test_importing_is_light_and_changes_no_setting():
+    code = """import jax, sys
+before = dict(jax.config.values)
+import tsprop_jax
+assert jax.config.values == before
+assert not {"pyarrow", "matplotlib", "optax", "dask", "distributed", "click"} & set(sys.modules)"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+if __name__ == "__main__":
+    print("\n".join(surface()))
