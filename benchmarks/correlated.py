@@ -50,7 +50,7 @@ def mvnxpb(upper: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def main(run: Run) -> None:
-    loc, loading, scale, action = rows = problem(n_rows := run.size(16_384))
+    loc, loading, scale, action = rows = problem(n_rows := run.size(8192))
     covariance = loading[:, None] * loading[..., None] + scale[..., None] ** 2 * np.eye(ARMS)
     truth = np.array([true_propensity(*row) for row in zip(*(x[: run.size(200)] for x in rows), strict=True)])
     few = boxes(loc[: len(truth)], covariance[: len(truth)], action[: len(truth)])
@@ -72,15 +72,15 @@ def main(run: Run) -> None:
         )
         for x in (2e-4, 1e-3, 5e-5)[: 1 if run.quick else None]
     ]
-    settings = [{"abseps": x, "releps": 0} for x in (1e-2, 1e-3, 3e-4, 2e-4, 1.4e-4, 1e-4, 7e-5, 5e-5, 3e-5, 2e-5)]
-    settings += [{"abseps": 1e-9, "releps": 0, "maxpts": x} for x in (2000, 5000, 10_000, 20_000)]
+    settings = [{"abseps": x, "releps": 0} for x in (1e-2, 1e-3, 3e-4, 2e-4, 1e-4, 7e-5, 5e-5, 4e-5, 3e-5, 2e-5)]
+    settings += [{"abseps": 1e-9, "releps": 0, "maxpts": x} for x in (2000, 5000, 10_000)]
     theirs = [Entry(f"SciPy, {x}", functools.partial(scipy_cdf, *few, **x), len(truth), error) for x in settings]
     points = [point(x) for x in theirs]
     reached = run.compare("correlated, first call", ours[0], rounds=1)[0]["error"]
     matched = min(range(len(theirs)), key=lambda i: (max(points[i][1] / reached, 1), points[i][0]))
     peers = [theirs[matched]]
     if importlib.util.find_spec("botorch"):
-        peers.append(Entry("BoTorch MVNXPB", functools.partial(mvnxpb, *boxes(loc, covariance, action)), n_rows, error))
+        peers.append(Entry("BoTorch MVNXPB", functools.partial(mvnxpb, *few), len(truth), error))
     run.compare("correlated, RMS error", ours[0], *peers, rounds=3)
     lines = {"tsprop": sorted([point(x) for _ in range(2)][1] for x in ours), "SciPy": sorted(points)}
     run.plot(

@@ -23,7 +23,7 @@ def jax_simulation(loc: Any, scale: Any, batch: int) -> Any:
     def block(parameters: tuple[Any, Any]) -> Any:
         def count(wins: Any, z: Any) -> tuple[Any, None]:
             reward = parameters[0] + parameters[1] * z
-            return wins + (reward == functools.reduce(jnp.maximum, reward)), None
+            return wins + (reward == reward.max(0)), None
 
         return jax.lax.scan(count, jnp.zeros_like(parameters[0]), noise)[0] / DRAWS
 
@@ -31,8 +31,8 @@ def jax_simulation(loc: Any, scale: Any, batch: int) -> Any:
 
 
 def best_simulation(run: Run, loc: Any, scale: Any, error: Any) -> Entry:
-    n_rows = 1 << (len(loc) // 4).bit_length() - 1
-    sizes = [x for x in (128, 256, 512, 1024, 4096, 16384, 65536) if x <= n_rows][: 1 if run.quick else None]
+    n_rows = 1 << (len(loc) // 8).bit_length() - 1
+    sizes = [x for x in (64, 128, 256, 512, 1024, 2048, 8192) if x <= n_rows][: 1 if run.quick else None]
     calls = {size: functools.partial(jax_simulation, loc[:n_rows], scale[:n_rows], size) for size in sizes}
     best = min(sizes, key=lambda size: min(timed(calls[size])[0] for _ in range(3)))
     return Entry(f"JAX simulation, batches of {best}", calls[best], n_rows, error)

@@ -46,7 +46,7 @@ def beta_row(rng, n, single):
 
 
 def gamma_row(rng, n, single):
-    most = 1e7 if single else 1e10
+    most = 1e7 if single else 1e6  # past this, SciPy's incomplete gamma in the oracle misses the float64 promise
     shape = log_uniform(rng, *[(0.01, most), (0.01, 5), (1, 1e4), (most / 100, most)][rng.integers(4)], n)
     noise = rng.normal(size=n) * rng.choice([0.1, 1, 4]) / np.sqrt(1 + shape)
     return shape, np.clip(shape * log_uniform(rng, 0.1, 10) * np.exp(noise), 0.01, most)

@@ -1,6 +1,7 @@
 """The accuracy promises of independent arms."""
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -98,8 +99,28 @@ def test_beta_arms_with_beta_1_win_in_proportion_to_alpha(double):
     np.testing.assert_allclose(p, alpha / alpha.sum(1, keepdims=True), rtol=0, atol=promised("Beta", double))
 
 
+@pytest.mark.parametrize("family", ["Beta", "Gamma"])
+def test_like_arms_with_huge_counts_split_every_position_evenly(family, double):
+    counts = np.geomspace(1e4, 1e10 if double else 1e7, 12)[:, None] * np.ones(5)
+    np.testing.assert_allclose(
+        tp.slate_propensities(getattr(tp, family)(counts, counts), 3), 0.2, rtol=0, atol=promised(family, double)
+    )
+
+
+def test_gamma_arms_with_huge_counts(x64):
+    shape, rate = [299648341.0, 1133447202.0], [485233246.0, 1835438774.0]
+    with mpmath.workdps(40):  # the first's share of the two standard draws is Beta
+        (a, b), start = map(mpmath.mpf, shape), mpmath.mpf(rate[0]) / sum(rate)
+        scale = mpmath.loggamma(a + b) - mpmath.loggamma(a) - mpmath.loggamma(b)
+        truth = mpmath.quad(
+            lambda u: mpmath.exp(scale + (a - 1) * mpmath.log(u) + (b - 1) * mpmath.log(1 - u)),
+            mpmath.linspace(start, start + 2e-4, 20),
+        )
+    assert float(tp.propensities(tp.Gamma(shape, rate))[0]) == pytest.approx(float(truth), abs=1e-9)
+
+
 def test_a_thousand_arms():
-    """With one shape, Gumbel-like arms have a known answer; like normal arms split evenly."""
+    """Like arms split evenly, and Beta arms with beta 1 in proportion to alpha."""
     np.testing.assert_allclose(tp.propensities(tp.Normal(np.zeros(1000), 1.0)), 1e-3, rtol=0, atol=2e-6)
     alpha = np.linspace(0.5, 20, 1000)
     np.testing.assert_allclose(tp.propensities(tp.Beta(alpha, 1.0)), alpha / alpha.sum(), rtol=0, atol=1e-5)

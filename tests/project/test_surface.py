@@ -30,14 +30,17 @@ def surface():
             is_record = issubclass(thing, tuple | Exception) and not name == "Log"
             yield path + ("" if is_record else parameters(thing))
             fields = [x.name for x in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-            for member in sorted({*dir(thing), *fields} - {*dir(tuple), *dir(Exception)} | {"__call__"} & set(vars(thing))):
+            for member in sorted(
+                {*dir(thing), *fields} - {*dir(tuple), *dir(Exception)} | {"__call__"} & set(vars(thing))
+            ):
                 value = getattr(thing, member, None)
                 if member == "__call__" or not member.startswith("_"):
                     yield f"{path}.{member}{parameters(value) if inspect.isroutine(value) else ''}"
     for name, command in tsprop.commands.items():
         for option in command.params:
             default = option.default if isinstance(option.default, str | float | int | Path) and option.default else ""
-            yield f"tsprop {name} {'/'.join(option.opts) if option.opts[0][0] == '-' else option.metavar} {default}".strip()
+            flag = "/".join(option.opts) if option.opts[0][0] == "-" else option.metavar
+            yield f"tsprop {name} {flag} {default}".strip()
 
 
 def test_the_public_surface_is_as_pinned():

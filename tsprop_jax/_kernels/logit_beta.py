@@ -67,7 +67,7 @@ def _kernel(alpha: Array, beta: Array, d: Array) -> tuple[Array, Array, Array, A
 
 def _tail_ratio(a: Array, b: Array, x: Array, slope: Array) -> Array:
     """I_x(a, b) over the logit-scale density, for x well below the mean. `slope` is a - (a + b) x."""
-    terms = by_precision(x, 5, 18)
+    terms = by_precision(x, 9, 28)  # at the window's edge and the largest counts, errors of 1e-5 and 2e-10
 
     def level(i: Array, rest: Array) -> Array:
         m = jnp.asarray(terms - i, x.dtype)
