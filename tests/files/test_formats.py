@@ -59,6 +59,15 @@ def test_an_ambiguous_mark_names_the_option(tsprop):
     assert read()["propensity"] == BOTH
 
 
+def test_other_code_pages_name_the_option(tsprop):
+    write("arms.csv", TABLE.replace("\na", "\nчай")), write("log.csv", LOG.replace("\na", "\nчай").encode("cp1251"))
+    tsprop(SCORE, error="--encoding")
+    tsprop(f"{SCORE} --encoding cp1251")
+    assert read()["action"] == ["чай", "b"] and read()["propensity"] == BOTH
+    write("log.csv", "action,note\na,é\nb,".encode() + b"\xe9\n")
+    tsprop(SCORE, error="not valid utf-8")
+
+
 def test_a_workbook(tsprop):
     book = openpyxl.Workbook()
     for row in (["Arms"], [], ["Action", "loc", "scale"], [7, 0.5, 1], ["NA", 0, 1]):
@@ -70,7 +79,10 @@ def test_a_workbook(tsprop):
     assert read()["propensity"] == BOTH and read()["action"] == ["007", "NA"]
 
 
-@pytest.mark.parametrize("action", [pa.array([3, 7]), pa.array([3.0, 7.0]), pa.array(["3", "7"]).dictionary_encode()])
+@pytest.mark.parametrize(
+    "action",
+    [pa.array([3, 7]), pa.array([3.0, 7.0]), pa.array(["3E+00", "7.0"]), pa.array(["3", "7"]).dictionary_encode()],
+)
 def test_labels_match_across_types(tsprop, action):
     write("arms.csv", "action,loc,scale\n3,0.5,1\n7,0,1\n007,-99,1\n"), write("log.parquet", {"action": action})
     tsprop("score log.parquet --policy arms.csv -o out.parquet")
@@ -78,7 +90,7 @@ def test_labels_match_across_types(tsprop, action):
 
 
 @pytest.mark.parametrize(
-    "day", ["2024-02-01", "2024/02/01", "01.02.2024", "1 Feb 2024", "2024-02-01T00:00:00Z", "01/02/2024"]
+    "day", ["2024-02-01", "2024/02/01", "01.02.2024", "1 Feb 2024", "45323", "2024-02-01T00:00:00Z", "01/02/2024"]
 )
 def test_date_keys(tsprop, day):
     write("arms.csv", f"day,action,loc,scale\n{day},a,0.5,1\n{day},b,0,1\n")

@@ -12,6 +12,7 @@ from tsprop_jax.logs._errors import LogError
 from tsprop_jax.logs._numbers import decoded
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0+")
+_SCIENTIFIC = re.compile(r"-?\d(\.\d+)?[eE]\+(0\d|1[0-4])")  # as programs print numbers; 1E5 may be a name
 _DAY_OR_MONTH = re.compile(r"(\d\d?)([/-])(\d\d?)\2(\d{4}|\d\d)((?: .*)?)")
 _DATES = ("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y")
 _MONTH_FIRST = ("%b %d, %Y", "%B %d, %Y", "%b %d %Y")
@@ -20,10 +21,12 @@ AMBIGUOUS = "ambiguous"
 
 
 def label(text: str) -> str:
-    """3.0 is 3, as a spreadsheet or a column with gaps may have made it. 007 stays 007."""
+    """3.0 and 3E+00 are 3, as a spreadsheet or a column with gaps may have made it. 007 stays 007."""
     text = unicodedata.normalize("NFC", text.strip())
     if whole := _WHOLE.fullmatch(text):
         return whole[1]
+    if _SCIENTIFIC.fullmatch(text) and float(text) % 1 == 0:
+        return str(int(float(text)))
     return text.lower() if text in ("True", "False", "TRUE", "FALSE") else text
 
 
@@ -56,6 +59,8 @@ def in_natural_order(names: Sequence[str]) -> list[str]:
 
 
 def _instant(text: str) -> datetime.datetime | None:
+    if re.fullmatch(r"[3-6]\d{4}", text):  # a spreadsheet's count of days
+        return datetime.datetime(1899, 12, 30) + datetime.timedelta(int(text))
     if not 8 <= len(text) <= 40 or len(re.findall(r"\d", text)) < 3 or (text.isdigit() and len(text) != 8):
         return None
     try:

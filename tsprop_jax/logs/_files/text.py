@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import lzma
 import os
+import re
 import tempfile
 import warnings
 import weakref
@@ -20,6 +21,8 @@ from tsprop_jax.logs._errors import MOST_LINE_BYTES, LogError
 _BLOCK = 1 << 20
 _ARROW_CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
 _OTHER_CODECS = {b"\xfd7zXZ": "xz", b"PK\x03\x04": "zip"}
+# Western text seldom has three accents in a row, or a pair that is valid UTF-8. Other code pages cannot be told apart.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -60,6 +63,13 @@ def _evident_encoding(start: bytes) -> str | None:
     return None
 
 
+def _is_utf8(path: Path, codec: str | None) -> bool:
+    try:
+        return all("\0" not in text for text in codecs.iterdecode(_blocks(path, codec), "utf-8"))
+    except UnicodeDecodeError:
+        return False
+
+
 class Text:
     """Reads the whole file once, so that a wrong encoding, a cut or an endless line is found before any work."""
 
@@ -71,17 +81,21 @@ class Text:
             (name for magic, name in (_ARROW_CODECS | _OTHER_CODECS).items() if start.startswith(magic)), None
         )
         evident = _evident_encoding(next(_blocks(path, self._codec), b""))
+        if encoding and not evident and _is_utf8(path, self._codec):
+            encoding = None  # the option serves all of a run's files, and this one does not need it
         chosen = evident or encoding or "utf-8"
         try:
             try:
                 self._scan(chosen)
             except UnicodeDecodeError:
-                if evident or encoding:
+                if evident or encoding or any(map(_NOT_WESTERN.search, _blocks(path, self._codec))):
                     raise
                 self._scan(chosen := "cp1252")
                 warnings.warn(f"{path} is not UTF-8 and is read as Windows-1252; if not, pass --encoding", stacklevel=1)
         except UnicodeError:
-            raise LogError(f"the text is not valid {chosen}; name its encoding with --encoding") from None
+            raise LogError(
+                f"the text is not valid {chosen}; name its encoding with --encoding, such as cp1251"
+            ) from None
         if not self.head.strip():
             raise LogError("the file is empty")
 
@@ -97,7 +111,7 @@ class Text:
             for block in _blocks(self.path, self._codec):
                 text = decoder.decode(block)
                 if "\0" in text:
-                    raise LogError("this is not a text, Parquet or .xlsx file")
+                    raise LogError("it holds a NUL byte, so it is damaged, or not a text, Parquet or .xlsx file")
                 if not self.n_lines or len(self.head) < _BLOCK // 4:
                     self.head += text
                 if not as_it_is:
