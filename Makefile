@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/tsprop demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup --durations 25
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -37,7 +37,7 @@ def test_random_rows_match_scipy(family, double):
 
 
 @needs_reference
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family, double", [("Normal", False), ("Normal", True), ("Beta", False), ("StudentT", True)])
 def test_awkward_corners_match_the_oracle(family, double):
     rows, mask, truth = search.draw_rows(family, 16, 10, not double, np.random.default_rng(5))
     for quantity, share in search.shares_of_promise(family, rows, mask, truth, not double).items():

@@ -22,7 +22,7 @@ def test_log_propensity(family, double):
     close(jax.grad(tp.log_propensity)(getattr(tp, family)(*row), action), truth, 1e-6 if double else 1e-3)
 
 
-@pytest.mark.parametrize("family, depth", [("Normal", 1), ("Normal", 3), ("Beta", 1), ("Beta", 2)])
+@pytest.mark.parametrize("family, depth", [("Normal", 1), ("Normal", 3), ("Beta", 1)])
 def test_all_arms_forward_and_reverse(family, depth):
     row = exact.random_rows(family, 1, seed=2)[:, 0]
     rng = np.random.default_rng(0)

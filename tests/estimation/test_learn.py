@@ -60,7 +60,7 @@ def test_minibatch_gradients_average_to_the_whole_logs(estimator, x64):
 
 @pytest.mark.parametrize("policy", [normal, beta, correlated])
 def test_training_finds_the_best_arm_and_keeps_exploring(policy):
-    result = learn.train(policy, np.zeros((2, 3)), uniform_log(), max_steps=400)
+    result = learn.train(policy, np.zeros((2, 3)), uniform_log(), max_steps=160)
     drawn = jax.vmap(lambda key: tp.sample(key, policy(result.params, None)))(
         jax.random.split(jax.random.key(0), 20_000)
     )

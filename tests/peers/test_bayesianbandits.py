@@ -43,15 +43,21 @@ def pulls(agent, context=CONTEXT):
     return [agent.pull(context)[0] for _ in range(DRAWS)]
 
 
+def choices(agent, context=CONTEXT):
+    """The same sampler and the same choice as `pull`, with all draws made at once."""
+    draws = np.array([arm.sample(context, DRAWS) for arm in agent.arms])
+    return [arm.action_token for arm in agent.policy.select(draws, agent.arms, agent.rng)]
+
+
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_learner_for_each_arm_and_one_never_updated(name):
     agent = trained(per_arm(LEARNERS[name]), n_arms=2)
-    assert_plays(interop.posterior(agent, CONTEXT), pulls(agent))
+    assert_plays(interop.posterior(agent, CONTEXT), (pulls if name == "normal" else choices)(agent))
 
 
 def test_sparse_precision():
     agent = trained(per_arm(lambda: bb.NormalRegressor(1.0, 1.0, sparse=True)), sparse.csc_array(X))
-    assert_plays(interop.posterior(agent, sparse.csc_array(CONTEXT)), pulls(agent, sparse.csc_array(CONTEXT)))
+    assert_plays(interop.posterior(agent, sparse.csc_array(CONTEXT)), choices(agent, sparse.csc_array(CONTEXT)))
 
 
 @pytest.mark.parametrize(
