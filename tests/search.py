@@ -108,9 +108,29 @@ def shares_of_promise(family, rows, mask, truth, single):
         }
 
 
+def correlated(n_rows, n_arms, rng):
+    """A shift that all arms share changes no propensity, so the oracle of independent arms serves near-singular rows."""
+    scale = log_uniform(rng, 1, rng.choice([1.5, 10, 1e3], (n_rows, 1)), (n_rows, n_arms))
+    loc = rng.normal(size=scale.shape) * np.median(scale, 1, keepdims=True) * rng.choice([0.1, 1, 3], (n_rows, 1))
+    truth = np.array([oracle().log_slate(oracle().normal(*row), 1)[:, 0] for row in zip(loc, scale, strict=True)])
+    posterior = tp.MultivariateNormal(loc, scale[..., None] ** 2 * np.eye(n_arms) + 4)
+    action = rng.integers(n_arms, size=n_rows)
+    own, log_p = truth[np.arange(n_rows), action], np.asarray(tp.log_propensity(posterior, action))
+    shares = {
+        "propensities": np.abs(tp.propensities(posterior) - np.exp(truth)).max(1) / 2e-4,
+        "log": np.where(own > np.log(1e-12), np.abs(np.expm1(log_p - own)) / 0.02, 0),
+    }
+    for name, share in shares.items():
+        print(f"correlated {n_arms} arms, {name}: {np.nanmax(share):.2g}, {np.sum(~(share <= 1))} bad", flush=True)
+
+
 def main(n_rows, seed=0, *families):
     warnings.simplefilter("ignore")  # a NaN is reported below, with its row
-    for family in families or FAMILIES:
+    for family in families or (*FAMILIES, "correlated"):
+        if family == "correlated":
+            for n_arms, share in ((10, 5), (20, 25)):
+                correlated(int(n_rows) // share, n_arms, np.random.default_rng(int(seed)))
+            continue
         for single in (True, False):
             for n_arms, count in ((10, int(n_rows) * 9 // 20), (50, int(n_rows) // 20))[: 1 + (int(n_rows) >= 1000)]:
                 rows, mask, truth = draw_rows(family, count, n_arms, single, np.random.default_rng([int(seed), single]))

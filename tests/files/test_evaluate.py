@@ -90,6 +90,13 @@ def test_bad_logged_propensities(tsprop, value, cause):
     assert (found["n"], found["skipped"], found["targets"]["arms"]["ips"]["value"]) == (1, 1, pytest.approx(2 * P_A))
 
 
+def test_a_target_without_the_logging_policys_keys(tsprop):
+    write("daily.csv", "day,action,loc,scale\n1,a,0,1\n1,b,0,1\n2,a,0.5,1\n2,b,0,1\n"), write("arms.csv", TABLE)
+    write("log.csv", "day,action,reward\n1,a,1\n2,b,1\n")
+    found = evaluated(tsprop, "log.csv --logging daily.csv --on day --target arms.csv")
+    assert found["targets"]["arms"]["ips"]["value"] == pytest.approx((2 * P_A + 1) / 2)
+
+
 def test_arms_that_only_one_side_has(tsprop):
     (
         write("arms.csv", TABLE),

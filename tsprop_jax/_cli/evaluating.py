@@ -112,11 +112,11 @@ def evaluate(
         check_output(report, [path, logging, *target])
     log = open_log(path, options)
     targets: dict[str, Policy | str] = {
-        name: x if isinstance(x, str) else policy_for(log, x, options) for name, x in named.items()
+        name: x if isinstance(x, str) else policy_for(log, x, options, all_keys=False) for name, x in named.items()
     }
     plan = Evaluation(
         targets,
-        policy_for(log, logging, options) if logging else None,
+        policy_for(log, logging, options, all_keys=False) if logging else None,
         options,
         log.style,
         max_weight,

@@ -84,7 +84,7 @@ def _print_learned(learned: Any, confidence: float) -> None:
 @shared.confidence
 @shared.as_json
 @shared.on_error
-@shared.reading("action", "reward", "propensity", "position", "first_position", "features", "family")
+@shared.reading("action", "reward", "propensity", "position", "first_position", "features", "on", "family")
 def learn(
     path: Path,
     start: Path,
@@ -107,7 +107,7 @@ def learn(
     log = open_log(path, options)
     learning = Learning(
         log,
-        load_policy(start, options),
+        load_policy(start, options, all_keys=False),
         policy_for(log, logging, options) if logging else None,
         options,
         on_error == "skip",

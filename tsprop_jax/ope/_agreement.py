@@ -37,7 +37,7 @@ class ActionTally:
 
     @classmethod
     def of(cls, p: np.ndarray, action: np.ndarray, logged: np.ndarray | None) -> Self:
-        played, rare = p[np.arange(len(p)), action], _RARE / p.shape[1]
+        played, rare = p[np.arange(len(p)), action], _RARE / max(p.shape[1], 1)
         sharpness, on_rare = (p**2).sum(1), p.sum(1, where=p < rare)
         overall = [
             [played.sum(), (played < rare).sum()],

@@ -14,14 +14,15 @@ from tsprop_jax.logs._policies.table_file import read_table
 __all__ = ["MARKS", "InLog", "Policy", "Scores", "load_policy", "policy_for"]
 
 
-def load_policy(path: Path, options: Options) -> Policy:
+def load_policy(path: Path, options: Options, *, all_keys: bool = True) -> Policy:
+    """Where one `--on` serves several tables, each need not have `all_keys`."""
     with located(path):
-        return read_policy_file(path) if is_policy_file(path) else read_table(path, options)
+        return read_policy_file(path) if is_policy_file(path) else read_table(path, options, all_keys=all_keys)
 
 
-def policy_for(log: Source, path: Path | None, options: Options) -> Policy:
+def policy_for(log: Source, path: Path | None, options: Options, *, all_keys: bool = True) -> Policy:
     """With no `path`, or the log's own, the posteriors are those in the log."""
     if path is not None and not path.samefile(log.path):
-        return load_policy(path, options)
+        return load_policy(path, options, all_keys=all_keys)
     with located(log.path):
         return InLog.of(log.head(), options)

@@ -1,5 +1,6 @@
 """Reads and checks a table of arms."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -51,9 +52,11 @@ def _key_column(rows: Rows, name: str) -> tuple[np.ndarray, list[str]]:
     return merged[index], [texts[i] for i in kept]
 
 
-def read_table(path: Path, options: Options) -> ArmTable:
+def read_table(path: Path, options: Options, *, all_keys: bool) -> ArmTable:
     source = open_source(path, options, MARKS | _ARM_NAMES)
     names = source.schema.names
+    if not all_keys:
+        options = dataclasses.replace(options, on=tuple(name for name in options.on if lookup(names, name)))
 
     def locate(spelled: str) -> Parameter | None:
         name = None if spelled.startswith("cov") else single_column(names, spelled)
