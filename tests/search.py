@@ -109,7 +109,7 @@ def shares_of_promise(family, rows, mask, truth, single):
 
 
 def correlated(n_rows, n_arms, rng):
-    """A shift that all arms share changes no propensity, so the oracle of independent arms serves near-singular rows."""
+    """A shift that all arms share changes no propensity, so the independent oracle serves near-singular rows."""
     scale = log_uniform(rng, 1, rng.choice([1.5, 10, 1e3], (n_rows, 1)), (n_rows, n_arms))
     loc = rng.normal(size=scale.shape) * np.median(scale, 1, keepdims=True) * rng.choice([0.1, 1, 3], (n_rows, 1))
     truth = np.array([oracle().log_slate(oracle().normal(*row), 1)[:, 0] for row in zip(loc, scale, strict=True)])

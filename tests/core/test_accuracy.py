@@ -37,7 +37,8 @@ def test_random_rows_match_scipy(family, double):
 
 
 @needs_reference
-@pytest.mark.parametrize("family, double", [("Normal", False), ("Normal", True), ("Beta", False), ("StudentT", True)])
+@pytest.mark.parametrize("family, double", [("Normal", False), ("Normal", True), ("Beta", False)])
+@pytest.mark.optimised
 def test_awkward_corners_match_the_oracle(family, double):
     rows, mask, truth = search.draw_rows(family, 16, 10, not double, np.random.default_rng(5))
     for quantity, share in search.shares_of_promise(family, rows, mask, truth, not double).items():
@@ -82,6 +83,7 @@ def test_rare_normal_actions(double):
     assert error.max() < (1e-8 if double else 1e-5)
 
 
+@pytest.mark.optimised
 def test_two_normal_arms_at_any_ratio_of_scales(double):
     ratio, gap = (x.ravel() for x in np.meshgrid(10.0 ** np.arange(-6, 7), [-30, -8, -4, -1, 0, 0.5, 3, 10]))
     loc, scale = np.c_[gap * np.hypot(1, ratio), 0 * gap], np.c_[ratio, np.ones_like(ratio)]

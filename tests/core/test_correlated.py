@@ -89,6 +89,7 @@ def test_one_and_two_dimensions_are_near_exact(x64):
     np.testing.assert_allclose(tp.mvn_cdf(2 * x[:, None], 0, [[4.0]]).log_value, special.log_ndtr(x), rtol=1e-11)
 
 
+@pytest.mark.optimised
 def test_a_tolerance_is_met_or_the_caller_is_told():
     covariance = (np.eye(3) + 1) / 2
     with jax.enable_x64(True):

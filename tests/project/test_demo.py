@@ -6,6 +6,7 @@ import pytest
 from tsprop_jax._propensity import store
 
 
+@pytest.mark.optimised
 def test_the_demo_agrees_with_its_simulator(tsprop):
     out = tsprop("demo -o here").out
     arms = re.findall(r"^\d +(\S+) +(\S+)$", out, re.M)

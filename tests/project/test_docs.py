@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+@pytest.mark.optimised
 def test_examples_run_and_links_lead_somewhere(page, tsprop, request):
     text, names = page.read_text(), {"__name__": "example"}
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):

@@ -4,8 +4,11 @@ XLA keeps loops over small blocks on one core, so chunks of rows go to a pool of
 is compiled only once some row needs it.
 """
 
+import contextlib
+import contextvars
 import functools
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -24,7 +27,19 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked; harmless without AVX-512
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are busy with other chunks already
 }
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_quick = contextvars.ContextVar("quick", default=False)
 _ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
+
+
+@contextlib.contextmanager
+def compiling_quickly(quick: bool = True) -> Iterator[None]:
+    """For a small job that runs once: kernels compile in half the time, and run some times slower."""
+    token = _quick.set(quick or _quick.get())
+    try:
+        yield
+    finally:
+        _quick.reset(token)
 
 
 @functools.cache
@@ -34,13 +49,18 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 @functools.lru_cache(512)
-def _compiled(tier: Tier, structure: Any, types: tuple[Any, ...], x64: bool) -> Any:
+def _compiled(tier: Tier, structure: Any, types: tuple[Any, ...], x64: bool, quick: bool) -> Any:
     def run(n_blocks: Any, *leaves: Any) -> Any:
         return jax.tree.leaves(over_blocks(tier, jax.tree.unflatten(structure, leaves), n_blocks))
 
-    shapes = (jax.ShapeDtypeStruct(*x) for x in types)
-    description = tier.function, str(structure), types, x64
-    return stored(description, lambda: jax.jit(run).lower(np.int32(0), *shapes).compile(_OPTIONS))
+    def build() -> Any:
+        lowered = jax.jit(run).lower(np.int32(0), *(jax.ShapeDtypeStruct(*x) for x in types))
+        try:
+            return lowered.compile(_OPTIONS | (_QUICK_OPTIONS if quick else {}))
+        except jax.errors.JaxRuntimeError:  # a later XLA may not know an option
+            return lowered.compile()
+
+    return stored((tier.function, str(structure), types, x64, quick), build)
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -71,7 +91,7 @@ def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any
     block_rows = min(tier.rows, SMALLEST_BLOCK) if n_rows <= SMALLEST_BLOCK else tier.rows
     n_blocks = SMALLEST_BLOCK // block_rows if n_rows <= SMALLEST_BLOCK else _blocks_per_chunk(leaves, block_rows)
     types = tuple(((n_blocks, *x.shape[1:], block_rows), x.dtype) for x in leaves)
-    compiled = _compiled(tier, structure, types, x64)
+    compiled = _compiled(tier, structure, types, x64, _quick.get())
     if not outputs:
         outputs += (_aligned((n_rows, *x.shape[1:-1]), x.dtype) for x in compiled.out_info)
     stride = block_rows * (min(n_blocks, -(-n_pending // (2 * block_rows))) if n_rows > SMALLEST_BLOCK else n_blocks)
