@@ -1,15 +1,19 @@
 # Each target sets up what it needs in .venv, or in .venv-peers for the libraries that we compare with.
 PYTHON ?= python3
 BIN := .venv/bin
+MARKS := not thorough
 PEERS := .venv-peers/bin
 
-.PHONY: demo test lint bench peers test-peers test-wheel
+.PHONY: demo test test-all lint bench peers test-peers test-wheel
 
 demo: .venv/installed
 	$(BIN)/tsprop demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup --durations 25
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m "$(MARKS)"
+
+test-all:
+	$(MAKE) test MARKS=
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -35,7 +35,14 @@ def quickly(request):
         yield
 
 
-@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def pytest_generate_tests(metafunc):
+    if "double" in metafunc.fixturenames and not any(
+        "double" in x.args[0] for x in metafunc.definition.iter_markers("parametrize")
+    ):
+        metafunc.parametrize("double", [False, True], ids=["float32", "float64"], indirect=True)
+
+
+@pytest.fixture
 def double(request):
     with jax.enable_x64(request.param):
         yield request.param

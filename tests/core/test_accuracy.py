@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import tsprop_jax as tp
 from tests import exact, search
-from tests.shared import cases, needs_reference
+from tests.shared import cases, needs_reference, pairs
 
 FAMILIES = ["Normal", "Beta", "Gamma", "StudentT"]
 
@@ -25,7 +25,7 @@ def padded(values, n_arms, fill):
     )
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pairs(FAMILIES, usual="Normal32 Normal64 Beta32 Beta64 Gamma32 StudentT32")
 def test_random_rows_match_scipy(family, double):
     rows = exact.random_rows(family, 12)
     truth = np.array([exact.slate(family, row, 3) for row in rows.swapaxes(0, 1)])
@@ -37,7 +37,7 @@ def test_random_rows_match_scipy(family, double):
 
 
 @needs_reference
-@pytest.mark.parametrize("family, double", [("Normal", False), ("Normal", True), ("Beta", False)])
+@pairs(FAMILIES, usual="Normal32")
 @pytest.mark.optimised
 def test_awkward_corners_match_the_oracle(family, double):
     rows, mask, truth = search.draw_rows(family, 16, 10, not double, np.random.default_rng(5))
@@ -46,7 +46,7 @@ def test_awkward_corners_match_the_oracle(family, double):
 
 
 @needs_reference
-@pytest.mark.parametrize("family", FAMILIES)
+@pairs(FAMILIES, usual="Normal32 Normal64 Beta32")
 def test_reference_cases_of_few_arms(family, double):
     """Padded to ten arms, to share the compilations above."""
     chosen = [x for x in cases("independent") if x["family"] == family and len(x["log_slate"]) <= 10]
@@ -101,7 +101,7 @@ def test_beta_arms_with_beta_1_win_in_proportion_to_alpha(double):
     np.testing.assert_allclose(p, alpha / alpha.sum(1, keepdims=True), rtol=0, atol=promised("Beta", double))
 
 
-@pytest.mark.parametrize("family", ["Beta", "Gamma"])
+@pairs(["Beta", "Gamma"], usual="Beta32 Beta64 Gamma32")
 def test_like_arms_with_huge_counts_split_every_position_evenly(family, double):
     counts = np.geomspace(1e4, 1e10 if double else 1e7, 12)[:, None] * np.ones(5)
     np.testing.assert_allclose(

@@ -30,6 +30,7 @@ def test_the_papers_six_arms(x64):
         np.testing.assert_allclose(p, np.exp(np.array(case["log_slate"])[:, 0]), rtol=0, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_under_jit_with_a_mask_and_a_fraction():
     alpha, mask = np.array([[2.0, 6.0, np.nan], [2.5, 6.0, 1.0]]), np.array([True, True, False])
     log_p = jax.jit(lambda x: tp.log_propensity(tp.Beta(x, 1.0), 0, mask=mask, method="closed_form"))(alpha)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import tsprop_jax as tp
 from tests import exact
+from tests.shared import pairs
 
 
 def close(ours, truth, share):
@@ -14,7 +15,7 @@ def close(ours, truth, share):
         assert np.abs(mine - theirs).max() <= share * np.abs(theirs).max()
 
 
-@pytest.mark.parametrize("family", ["Normal", "Beta", "Gamma", "StudentT"])
+@pairs(["Normal", "Beta", "Gamma", "StudentT"], usual="Normal32 Normal64 Beta32 StudentT32")
 def test_log_propensity(family, double):
     row = exact.random_rows(family, 1, seed=2)[:, 0]
     action = int(np.argsort(exact.propensities(family, *row))[-2])
@@ -22,7 +23,10 @@ def test_log_propensity(family, double):
     close(jax.grad(tp.log_propensity)(getattr(tp, family)(*row), action), truth, 1e-6 if double else 1e-3)
 
 
-@pytest.mark.parametrize("family, depth", [("Normal", 1), ("Normal", 3), ("Beta", 1)])
+@pytest.mark.parametrize(
+    "family, depth",
+    [("Normal", 1), ("Normal", 3), *(pytest.param("Beta", x, marks=pytest.mark.thorough) for x in (1, 2))],
+)
 def test_all_arms_forward_and_reverse(family, depth):
     row = exact.random_rows(family, 1, seed=2)[:, 0]
     rng = np.random.default_rng(0)

@@ -58,7 +58,7 @@ def test_minibatch_gradients_average_to_the_whole_logs(estimator, x64):
     np.testing.assert_allclose(np.mean(parts, 0), whole, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("policy", [normal, beta, correlated])
+@pytest.mark.parametrize("policy", [normal, *(pytest.param(x, marks=pytest.mark.thorough) for x in (beta, correlated))])
 def test_training_finds_the_best_arm_and_keeps_exploring(policy):
     result = learn.train(policy, np.zeros((2, 3)), uniform_log(), max_steps=160)
     drawn = jax.vmap(lambda key: tp.sample(key, policy(result.params, None)))(
@@ -66,6 +66,14 @@ def test_training_finds_the_best_arm_and_keeps_exploring(policy):
     )
     assert 0.75 < (drawn == 1).mean() < 0.91
     assert result.best.exploration == pytest.approx(float((drawn != 1).mean()), abs=0.01)
+
+
+@pytest.mark.parametrize("policy", [beta, correlated])
+def test_training_other_posteriors_without_a_floor(policy):
+    result = learn.train(
+        policy, np.zeros((2, 3)), uniform_log(), max_steps=40, min_exploration=0, optimizer=optax.adam(0.1)
+    )
+    assert result.best.held_out == pytest.approx(MEANS[1], abs=0.07)
 
 
 def test_training_is_seeded_traces_once_and_survives_rare_actions():

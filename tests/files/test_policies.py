@@ -86,4 +86,7 @@ def test_learn_improves_a_weak_start_and_an_interrupt_keeps_the_best(tsprop, mon
 
 def test_learn_says_when_there_is_no_gain(tsprop):
     write("log.parquet", contextual(2000)[0]), write("arms.csv", "action,loc,scale\n0,0,1\n1,0,1\n2,0,1\n")
-    assert "no clear gain" in tsprop("learn log.parquet --policy arms.csv -o learned.npz --max-steps 40").out
+    assert (
+        "no clear gain"
+        in tsprop("learn log.parquet --policy arms.csv -o learned.npz --max-steps 40 --min-exploration 0").out
+    )

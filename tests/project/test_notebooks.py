@@ -7,7 +7,7 @@ from tests.shared import ROOT
 
 
 def test_the_papers_estimators_converge_to_the_simulated_truth():
-    result = experiments.paper_experiment(30_000)
+    result = experiments.paper_experiment(40_000)
     for estimates in result.estimates.values():
         assert estimates[-1].lower < result.truth < estimates[-1].upper < estimates[-1].lower + 0.08
 

@@ -15,9 +15,11 @@ from tsprop_jax._kernels.floats import epsilon, log_zero, or_nan, two_sum
 
 DEFAULT_TOLERANCE = 2e-4
 RELATIVE_PROMISE = 0.02
-# The error is judged by the spread of eight runs of one sequence. Each is a net of its own, and together they are
-# a better one than independent nets would make: by two or three times if the integrand is smooth, less if singular.
-_RUNS, _SMOOTH_COVERAGE, _ROUGH_COVERAGE = 8, 2.2, 3.5
+# The error is judged by the spread of eight runs of one sequence. Together they are a better net than independent
+# ones would make, so the true error is typically a sixth of their standard error; more where the integrand is steep.
+_RUNS = 8
+_SMOOTH_COVERAGE, _ROUGH_COVERAGE, _COVERAGE_PER_SLOPE = 1.3, 3.5, 0.1  # standard errors in the reported error
+_LEAST_STOPPING_COVERAGE = 2.2  # the tolerance is for every row, where the reported error is for nearly all
 _LOG_RAREST_PLAIN = -9.0  # below this, relative accuracy needs logs and a tilt
 _MARGIN = 0.5  # of the tolerance to aim for, since stopping at the first small estimate favours lucky ones
 _SINGULAR_CHUNKS = 32  # a singular box can be a sliver that fewer points would miss altogether
@@ -94,6 +96,8 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: b
     chain, last, tilt, seed, wanted = row
     n, dtype = len(last), tilt.dtype
     singular = last[-1] < n - 1
+    steepness = jnp.where(singular, jnp.inf, lax.stop_gradient(jnp.abs(chain.factor).max()))
+    coverage = jnp.minimum(_SMOOTH_COVERAGE + _COVERAGE_PER_SLOPE * steepness, _ROUGH_COVERAGE)
 
     def add_chunk(sums: _Sums) -> _Sums:
         points = sobol.chunk(sums.chunks, seed, n, goal.most_chunks, dtype)
@@ -116,12 +120,12 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: b
 
     def estimate(sums: _Sums) -> tuple[Array, Array]:
         mean = jnp.maximum(sums.runs.mean(), jnp.finfo(dtype).tiny)
-        coverage = jnp.where(singular, _ROUGH_COVERAGE, _SMOOTH_COVERAGE).astype(dtype)
         relative = coverage * (sums.runs / mean).std(ddof=1) / _RUNS**0.5
         return sums.shift + jnp.log(mean * _RUNS / (sobol.CHUNK * sums.chunks.astype(dtype))), relative
 
     def unfinished(sums: _Sums) -> Array:
         log_p, relative = estimate(sums)
+        relative *= jnp.maximum(_LEAST_STOPPING_COVERAGE / coverage, 1)
         p, optional = jnp.exp(log_p), sums.chunks < _OPTIONAL_CHUNKS
         more = (sums.chunks & (sums.chunks - 1) != 0) | (p * relative > _MARGIN * goal.tolerance)
         more |= singular & (last[-1] > 0) & (sums.chunks < jnp.where(p < 100 * goal.tolerance, _SINGULAR_CHUNKS, 4))

@@ -23,7 +23,7 @@ MOST_DIMENSIONS = 1000  # the factorisation is cubic, and takes seconds a row he
 class CDFResult(NamedTuple):
     value: Array
     log_value: Array  # keeps its digits where `value` underflows
-    error: Array  # bounds |value - truth| about 99 times in 100
+    error: Array  # bounds |value - truth| about 98 times in 100
 
 
 def check_tolerance(tolerance: Any) -> None:
