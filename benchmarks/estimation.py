@@ -16,7 +16,7 @@ def main(run: Run) -> None:
     with_rare_arms = tp.Normal(loc, np.float32(0.7))
     p, mean = np.asarray(tp.propensities(with_rare_arms), float), 1 / (1 + np.exp(-loc))
     errors: dict[str, list[float]] = {}
-    for _ in range(run.size(400)):
+    for _ in range(run.size(200)):
         action = choose(rng, p)
         reward, exact = (
             rng.random(n_rows) < problems.played(mean, action),

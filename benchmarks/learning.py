@@ -39,7 +39,7 @@ class Alternative(learn.Objective):
         return jnp.log(p[jnp.arange(len(p)), log.action] + 1e-30)
 
 
-def compare(world: World, rng: np.random.Generator, n_rows: int, max_steps: int) -> dict[str, Any]:
+def compare(world: World, rng: np.random.Generator, n_rows: int, max_steps: int, n_methods: int) -> dict[str, Any]:
     """For each method: the share of the gap to the best policy that it closes, its value and its seconds."""
     few, contexts, fresh = (world.contexts(rng, n) for n in (300, n_rows, 50_000))
     first = world.play(rng, few, np.full((300, ARMS), 1 / ARMS))
@@ -72,7 +72,7 @@ def compare(world: World, rng: np.random.Generator, n_rows: int, max_steps: int)
         "simulated propensities": lambda: tp.propensities(trained(Alternative(max_weight=100, simulated=True))),
     }
     before, best, found = (np.asarray(tp.propensities(start_fresh)) * means).sum(1).mean(), means.max(1).mean(), {}
-    for name, method in methods.items():
+    for name, method in list(methods.items())[:n_methods]:
         began = time.perf_counter()
         value = (np.asarray(method()) * means).sum(1).mean()
         found[name] = (value - before) / (best - before), value, time.perf_counter() - began
@@ -80,14 +80,10 @@ def compare(world: World, rng: np.random.Generator, n_rows: int, max_steps: int)
 
 
 def main(run: Run) -> None:
-    for title, kind, n_seeds in (("right model", World, 5), ("wrong model", Bent, 2)):
-        rngs = [np.random.default_rng(seed) for seed in range(1 if run.quick else n_seeds)]
-        runs = [compare(kind.random(rng, ARMS, FEATURES), rng, run.size(100_000), run.size(2000)) for rng in rngs]
-        for name in runs[0]:
-            closed, value, seconds = np.array([x[name] for x in runs]).T
-            run.record(
-                f"{title}: {name}",
-                true_value=value.mean(),
-                gap_closed=closed.round(2).tolist(),
-                most_seconds=seconds.max(),
-            )
+    """The alternatives run on the first seed."""
+    for title, kind, n_seeds in (("right model", World, 5), ("wrong model", Bent, 1)):
+        for seed in range(1 if run.quick else n_seeds):
+            rng = np.random.default_rng(seed)
+            found = compare(kind.random(rng, ARMS, FEATURES), rng, run.size(100_000), run.size(2000), 1 if seed else 4)
+            for name, (closed, value, seconds) in found.items():
+                run.record(f"{title}, seed {seed}: {name}", true_value=value, gap_closed=closed, seconds=seconds)
