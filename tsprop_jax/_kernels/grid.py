@@ -48,16 +48,15 @@ class _Grid(NamedTuple):
 def _left_edge(arms: Arms, offset: Array, reach: float) -> Array:
     """Moves the edge right to where the product of all CDFs, not just the least, stops being negligible."""
 
-    def log_product(x: Array) -> Array:
-        z = jnp.where(arms.mask, jnp.minimum((x - offset) / arms.width, 0), 0)
-        bounds = arms.family._log_bound(arms.shape, z)
+    def fall(x: Array) -> Array:
+        shares = jnp.where(arms.mask, arms.family._fall(arms.shape, (x - offset) / arms.width, reach), 0)
         if not jax.tree.leaves(arms.shape):
-            return bounds.sum(0)
-        return (jnp.ones(arms.n_arms, z.dtype) @ bounds[:, 0])[None]  # a sum fused with so much work is scalar code
+            return shares.sum(0)
+        return (jnp.ones(arms.n_arms, x.dtype) @ shares[:, 0])[None]  # a sum fused with so much work is scalar code
 
-    def newton(_: Any, x: Array) -> Array:  # the function is concave, so no step passes the root
-        value, slope = jax.jvp(log_product, (x,), (jnp.ones_like(x),))
-        return x - jnp.minimum(value + reach**2 / 2, 0) / slope
+    def newton(_: Any, x: Array) -> Array:  # the function is convex, so no step passes the root
+        value, slope = jax.jvp(fall, (x,), (jnp.ones_like(x),))
+        return x - jnp.maximum(value - 1, 0) / slope
 
     return lax.fori_loop(0, 2, newton, jnp.zeros_like(offset[0]))
 

@@ -173,6 +173,11 @@ class Independent(Posterior):
         return (cls,)
 
     @classmethod
+    def _fall(cls, shape: Any, z: Array, reach: float) -> Array:
+        """A convex lower bound on -log F(z), as a share of that of a normal at `-reach`."""
+        return -2 * cls._log_bound(shape, jnp.minimum(z, 0)) / reach**2
+
+    @classmethod
     def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:
         """The z on each side past which there is no more mass than a normal has past `reach`."""
 

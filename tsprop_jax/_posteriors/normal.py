@@ -45,6 +45,10 @@ class Normal(Independent):
         return -(gaussian.clip(z) ** 2) / 2
 
     @classmethod
+    def _fall(cls, shape: Any, z: Array, reach: float) -> Array:
+        return (jnp.minimum(z - 1, 0) / (reach + 1)) ** 2  # -log F(z) is at least 0.41 (z - 1)², for z below 1
+
+    @classmethod
     def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:
         return jnp.full_like(like, -reach), jnp.full_like(like, reach)
 
