@@ -37,7 +37,7 @@ def test_random_rows_match_scipy(family, double):
 
 
 @needs_reference
-@pairs(FAMILIES, usual="Normal32")
+@pairs(FAMILIES, usual="")
 @pytest.mark.optimised
 def test_awkward_corners_match_the_oracle(family, double):
     rows, mask, truth = search.draw_rows(family, 16, 10, not double, np.random.default_rng(5))

@@ -52,7 +52,7 @@ def choices(agent, context=CONTEXT):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_learner_for_each_arm_and_one_never_updated(name):
     agent = trained(per_arm(LEARNERS[name]), n_arms=2)
-    assert_plays(interop.posterior(agent, CONTEXT), (pulls if name == "normal" else choices)(agent))
+    assert_plays(interop.posterior(agent, CONTEXT), choices(agent))
 
 
 def test_sparse_precision():
@@ -61,13 +61,19 @@ def test_sparse_precision():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: bb.GammaRegressor(1.0, 2.0), lambda: bb.DirichletClassifier({1: 1.0, 0: 2.0})]
+    "make, reward",
+    [
+        (lambda: bb.GammaRegressor(1.0, 2.0), None),
+        (lambda: bb.DirichletClassifier({0: 2.0, 1: 1.0}), lambda x: x[..., 1]),
+    ],
 )
-def test_agents_without_context(make):
-    agent = bb.Agent([bb.Arm(i, learner=make()) for i in range(3)], bb.ThompsonSampling(), random_seed=0)
+def test_agents_without_context(make, reward):
+    arms = [bb.Arm(i, reward_function=reward, learner=make()) for i in range(3)]
+    agent = bb.Agent(arms, bb.ThompsonSampling(), random_seed=0)
     for arm in range(2):
         agent.select_for_update(arm).update(REWARD[ACTION == arm])
-    assert_plays(interop.posterior(agent), [agent.pull()[0] for _ in range(DRAWS)])
+    assert agent.pull()[0] in range(3)
+    assert_plays(interop.posterior(agent), choices(agent, np.ones((1, 1))))
 
 
 def test_one_learner_for_all_arms_correlates_them():
@@ -82,10 +88,11 @@ def test_one_learner_for_all_arms_correlates_them():
     [
         (lambda: per_arm(LEARNERS["normal"], reward_function=np.negative), "custom reward_function"),
         (lambda: per_arm(LEARNERS["normal"], bb.UpperConfidenceBound()), "UpperConfidenceBound"),
+        (lambda: per_arm(lambda: bb.DirichletClassifier({0: 1.0, 1: 1.0})), "picks one class"),
         (lambda: shared(LEARNERS["normal-inverse-gamma"]()), "NormalInverseGammaRegressor"),
         (lambda: per_arm(lambda: bb.BayesianGLM(1e-6, link="logit")), "saturates"),
     ],
 )
 def test_refusals(make, words):
     with pytest.raises(interop.UnsupportedError, match=words):
-        interop.posterior(make(), CONTEXT)
+        interop.posterior(make(), CONTEXT[:, :1] if "class" in words else CONTEXT)

@@ -1,5 +1,6 @@
 """The Thompson sampling agents of bayesianbandits."""
 
+import contextlib
 import copy
 from typing import Any, NamedTuple
 
@@ -49,17 +50,37 @@ def _linear(learner: Any, x: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     return learner, x, linalg.cho_solve(linalg.cho_factor(np.triu(learner.cov_inv_)), x.T).T  # the rest is stale
 
 
-def _arm(learner: Any, x: Any) -> _Arm:
-    learner, x = _unwrapped(learner, x)
+def _rewarded_class(arm: Any, n_classes: int) -> int:
+    """A Dirichlet arm can be played only through a reward function. It must give one class's probability as it is."""
+    probe = np.random.default_rng(0).dirichlet(np.full(n_classes, 0.5), (1000, 2))
+    with contextlib.suppress(TypeError):  # one that needs the context too
+        reward = arm.reward_function(probe)
+        for i in range(n_classes):
+            if np.array_equal(reward, probe[..., i]):
+                return i
+    raise UnsupportedError(f"arm {arm.action_token!r} needs a reward_function that picks one class's probability")
+
+
+def _refuse_reward_function(arm: Any) -> None:
+    if not _is_identity(arm.reward_function):
+        raise UnsupportedError(f"arm {arm.action_token!r} has a custom reward_function")
+
+
+def _arm(arm: Any, x: Any) -> _Arm:
+    learner, x = _unwrapped(arm.learner, x)
     sampler = _defining(learner, "sample")
+    if sampler != "DirichletClassifier":
+        _refuse_reward_function(arm)
     if sampler in ("GammaRegressor", "DirichletClassifier"):
         table = "coef_" if sampler == "GammaRegressor" else "known_alphas_"
         learner, keys = _with_prior(learner, table), np.asarray(x)
         if keys.ndim != 2 or keys.shape[1] != 1:
             raise ValueError(f"{sampler} takes a context of one column of groups, not {keys.shape}")
-        first, *rest = np.array([getattr(learner, table).get(key, learner.prior_) for key in keys[:, 0].tolist()]).T
-        # The agent ranks arms by their first class.
-        return _Arm(Gamma if sampler == "GammaRegressor" else Beta, [first, np.sum(rest, 0)])
+        counts = np.array([getattr(learner, table).get(key, learner.prior_) for key in keys[:, 0].tolist()]).T
+        if sampler == "GammaRegressor":
+            return _Arm(Gamma, list(counts))
+        chosen = _rewarded_class(arm, len(counts))
+        return _Arm(Beta, [counts[chosen], np.delete(counts, chosen, 0).sum(0)])
     if sampler not in ("_BayesianLinearModel", "NormalInverseGammaRegressor"):
         raise UnsupportedError(f"the learner {type(learner).__name__} has a sampler of its own")
     learner, x, spread = _linear(learner, x)
@@ -96,14 +117,14 @@ def posterior(agent: Any, context: Any) -> Posterior:
         raise UnsupportedError(f"the agent's policy is {type(agent.policy).__name__}, not ThompsonSampling")
     if not _is_identity(getattr(agent, "batch_reward_function", None)):
         raise UnsupportedError("the agent has a custom batch_reward_function")
-    if custom := [arm.action_token for arm in agent.arms if not _is_identity(arm.reward_function)]:
-        raise UnsupportedError(f"arm {custom[0]!r} has a custom reward_function")
     if context is None:
         raise ValueError(f"{kind} is contextual: pass its context, [N, D]")
     if kind == "LipschitzContextualAgent":
+        for arm in agent.arms:
+            _refuse_reward_function(arm)
         found, link = _shared(agent, context)
     else:
-        arms = [_arm(arm.learner, context) for arm in agent.arms]
+        arms = [_arm(arm, context) for arm in agent.arms]
         if len(kinds := {(arm.family.__name__, arm.link) for arm in arms}) > 1:
             raise UnsupportedError(f"the arms' learners differ in family or link: {sorted(kinds, key=str)}")
         found, link = arms[0].family(*np.stack([arm.parameters for arm in arms], -1)), arms[0].link
