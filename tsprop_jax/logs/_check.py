@@ -17,11 +17,11 @@ def logged_columns(rows: Rows, policy: Policy) -> list[str]:
     return [rows.action_column, *policy.columns(rows.names), *filter(None, optional)]
 
 
-def action_tally(rows: Rows, scores: Scores, options: Options) -> ActionTally:
+def action_tally(rows: Rows, scores: Scores) -> ActionTally:
     """Of the good rows. A column of logged propensities is compared if it is there, and may have gaps."""
     assert scores.p is not None
-    column = lookup(rows.names, options.propensity)
-    logged = None if column is None else Rows(rows.batch, options, rows.style).numbers(column)[rows.good]
+    column = lookup(rows.names, rows.options.propensity)
+    logged = None if column is None else Rows(rows.batch, rows.options, rows.style).numbers(column)[rows.good]
     return ActionTally.of(scores.p[rows.good], scores.action[rows.good], logged)
 
 
@@ -42,7 +42,7 @@ def check(
                 scores.reject_lacking(rows)
                 if not skip:
                     rows.raise_first()
-                more = action_tally(rows, scores, options)
+                more = action_tally(rows, scores)
             tally, labels, n_rows = (
                 more if tally is None else tally + more,
                 max(labels, list(scores.labels), key=len),

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,8 @@ from tsprop_jax.logs._files import Piece, Source
 from tsprop_jax.logs._options import Options
 from tsprop_jax.logs._stream import open_log
 
-# From a function and its jobs to each job's index and result, in any order.
-Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
+# From a function and its jobs to their results, in any order.
+Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 _WAIT_SECONDS = 30
 
 
@@ -49,10 +50,10 @@ def connected(address: str) -> Iterator[Spread]:
     except (OSError, ValueError) as error:
         raise LogError(f"no Dask scheduler answers at {address}: {error}") from None
 
-    def spread(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    def spread(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
         # As a task of its own, the function and its policy travel once a worker, and outlive any one of them.
         shared = client.submit(functools.partial, _caught, function, pure=False)
-        futures = {client.submit(_call, shared, job, pure=False): i for i, job in enumerate(jobs)}
+        futures = {client.submit(operator.call, shared, job, pure=False) for job in jobs}
         for future in distributed.as_completed(list(futures), loop=client.loop):
             try:
                 result = future.result()
@@ -60,7 +61,8 @@ def connected(address: str) -> Iterator[Spread]:
                 raise LogError(f"a task failed on the cluster: {type(error).__name__}: {error}") from None
             if isinstance(result, LogError):
                 raise result
-            yield futures.pop(future), result
+            futures.remove(future)  # so that the cluster can forget its result
+            yield result
 
     with client:
         try:
@@ -68,7 +70,3 @@ def connected(address: str) -> Iterator[Spread]:
         except TimeoutError:
             raise LogError(f"the scheduler at {address} has no workers") from None
         yield spread
-
-
-def _call(function: Callable[[Any], Any], job: Any) -> Any:
-    return function(job)

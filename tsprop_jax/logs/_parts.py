@@ -70,7 +70,7 @@ def write_parts(
     counts = functools.reduce(Counts.plus, filter(None, done), Counts())
     advance(counts.rows)
     jobs = [(pieces[i : i + 1], part) for i, part in enumerate(parts.values()) if done[i] is None]
-    for _, more in spread(functools.partial(_write_part, scoring), jobs):
+    for more in spread(functools.partial(_write_part, scoring), jobs):
         counts = counts.plus(more)
         advance(more.rows)
     if missing := [part.name for part in parts.values() if not part.exists()]:

@@ -33,7 +33,7 @@ def evaluate(
         pieces = portable_pieces(log, plan.options)
 
         def results() -> Iterable[Any]:
-            for _, result in spread(functools.partial(_tally_piece, tally), pieces):
+            for result in spread(functools.partial(_tally_piece, tally), pieces):
                 advance(log.n_rows // len(pieces))
                 yield result
 

@@ -131,7 +131,7 @@ class Evaluation:
         inputs = np.empty(0) if model is None else model.fitting.inputs(rows)
         sums: dict[tuple[str | None, str], Any] = {}
         if logging is not None:
-            sums[None, "actions"] = action_tally(rows, logging, self.options)
+            sums[None, "actions"] = action_tally(rows, logging)
         if not self.skip:
             rows.raise_first()
         if not rows.good.any():

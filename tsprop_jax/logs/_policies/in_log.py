@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._posteriors import Posterior
+from tsprop_jax._propensity.mvn import MOST_DIMENSIONS
 from tsprop_jax.logs._errors import MOST_ARMS, LogError, listed
 from tsprop_jax.logs._labels import label
 from tsprop_jax.logs._numbers import Lists, holds_lists
@@ -18,7 +19,6 @@ from tsprop_jax.logs._policies.parameters import Parameter, expected_names, find
 from tsprop_jax.logs._rows import Rows
 
 _LEAST_PADDED = 8  # ragged lists are padded to a power of two, since each length is compiled apart
-_MOST_CORRELATED = 1000
 
 
 def _wide_columns(names: Sequence[str], spelled: str) -> dict[str, str]:
@@ -125,7 +125,7 @@ class InLog:
         n_arms, correlated = lists[self.leading].lengths, "covariance" in self.family._rules
         if correlated and scalars:
             raise LogError(f"correlated arms need lists, but {listed(scalars)} holds single numbers")
-        limit = _MOST_CORRELATED if correlated else MOST_ARMS
+        limit = MOST_DIMENSIONS if correlated else MOST_ARMS
         rows.reject(n_arms > limit, self.leading, f"more arms than the limit of {limit:,}")
         for name, values in list(lists.items())[1:]:
             demand = "the square of the length" if correlated else "the length"
