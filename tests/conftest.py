@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.shared import ROOT
 from tsprop_jax import _cli
-from tsprop_jax._propensity import host, store
+from tsprop_jax._runtime import host, store
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

@@ -9,7 +9,7 @@ import pytest
 
 import tsprop_jax as tp
 from tests import exact
-from tsprop_jax._propensity import host
+from tsprop_jax._runtime import host
 
 LOC, SCALE = exact.random_rows("Normal", 12)
 TRUTH = np.array([exact.propensities("Normal", *row) for row in zip(LOC, SCALE, strict=True)])

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tsprop_jax._propensity import store
+from tsprop_jax._runtime import store
 
 
 @pytest.mark.optimised

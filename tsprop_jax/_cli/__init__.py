@@ -13,7 +13,7 @@ import platformdirs
 
 import tsprop_jax
 from tsprop_jax._cli import console, demo, evaluating, scoring, training
-from tsprop_jax._propensity import store
+from tsprop_jax._runtime import store
 from tsprop_jax.logs import LogError
 
 

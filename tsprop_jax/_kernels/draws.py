@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels import boxes
-from tsprop_jax._kernels.arms import Block
-from tsprop_jax._kernels.floats import two_sum
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.correlated import boxes
+from tsprop_jax._kernels.special.floats import two_sum
 
 
 def _independent(family: Any, key: Array, block: Block, mask: Array) -> tuple[Array, Array, Array]:

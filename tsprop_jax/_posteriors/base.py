@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tsprop_jax._kernels.arms import Parameters, Standard, Tail
-from tsprop_jax._kernels.floats import x64_enabled
+from tsprop_jax._kernels.block import Parameters
+from tsprop_jax._kernels.independent.arms import Standard, Tail
+from tsprop_jax._kernels.special.floats import x64_enabled
 
 
 class Rule(NamedTuple):

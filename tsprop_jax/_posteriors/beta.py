@@ -5,9 +5,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from tsprop_jax._kernels import logit_beta, near_normal
-from tsprop_jax._kernels.arms import Parameters, Standard, Tail
-from tsprop_jax._kernels.floats import log_ratio
+from tsprop_jax._kernels.block import Parameters
+from tsprop_jax._kernels.independent.arms import Standard, Tail
+from tsprop_jax._kernels.special import logit_beta, near_normal
+from tsprop_jax._kernels.special.floats import log_ratio
 from tsprop_jax._posteriors.base import POSITIVE, Independent
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from tsprop_jax._kernels import logit_beta
-from tsprop_jax._kernels.arms import Parameters
-from tsprop_jax._kernels.floats import by_precision
+from tsprop_jax._kernels.block import Parameters
+from tsprop_jax._kernels.special import logit_beta
+from tsprop_jax._kernels.special.floats import by_precision
 from tsprop_jax._posteriors.base import POSITIVE
 from tsprop_jax._posteriors.beta import LogRatioFamily
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsprop_jax._kernels import gaussian
-from tsprop_jax._kernels.arms import Parameters, Standard, Tail
+from tsprop_jax._kernels.block import Parameters
+from tsprop_jax._kernels.independent.arms import Standard, Tail
+from tsprop_jax._kernels.special import gaussian
 from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, centred_for_tracing
 
 

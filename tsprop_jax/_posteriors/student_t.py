@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsprop_jax._kernels import gaussian, logit_beta
-from tsprop_jax._kernels.arms import Parameters, Standard, Tail
-from tsprop_jax._kernels.floats import by_precision
+from tsprop_jax._kernels.block import Parameters
+from tsprop_jax._kernels.independent.arms import Standard, Tail
+from tsprop_jax._kernels.special import gaussian, logit_beta
+from tsprop_jax._kernels.special.floats import by_precision
 from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, Rule, centred_for_tracing
 
 

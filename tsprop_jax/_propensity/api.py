@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsprop_jax._kernels import boxes, closed_form, draws, genz
-from tsprop_jax._kernels.arms import Block
+from tsprop_jax._kernels import draws
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.correlated import boxes, genz
+from tsprop_jax._kernels.independent import closed_form
 from tsprop_jax._posteriors import Independent, Posterior
 from tsprop_jax._propensity import methods
 from tsprop_jax._propensity.checks import check_fits, check_values, has_nan, require, warn_of_nan
 from tsprop_jax._propensity.inputs import Request, for_each, is_traced, library, working_dtype
 from tsprop_jax._propensity.mvn import check_dimension, check_tolerance
-from tsprop_jax._propensity.rowwise import apply
+from tsprop_jax._runtime.rowwise import apply
 
 _ADVICE = {
     "quadrature": "their parameters are outside the supported range, which float64 widens",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tsprop_jax._kernels import boxes
+from tsprop_jax._kernels.correlated import boxes
 from tsprop_jax._propensity.inputs import Request, is_traced, library, working_dtype
 
 

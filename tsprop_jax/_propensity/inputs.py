@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tsprop_jax._kernels.arms import Block
-from tsprop_jax._kernels.floats import x64_enabled
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.special.floats import x64_enabled
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._posteriors.base import as_array
-from tsprop_jax._propensity.rowwise import is_sharded
+from tsprop_jax._runtime.rowwise import is_sharded
 
 
 def is_traced(x: Any) -> bool:

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from tsprop_jax._kernels import closed_form, genz, grid, slates, tails
-from tsprop_jax._kernels.arms import Block
-from tsprop_jax._kernels.boxes import Box
-from tsprop_jax._propensity.rowwise import Kernel
-from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, fitting
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.correlated import genz
+from tsprop_jax._kernels.correlated.boxes import Box
+from tsprop_jax._kernels.independent import closed_form, grid, slates, tails
+from tsprop_jax._runtime.rowwise import Kernel
+from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 
 _SHALLOW = 8  # positions that one tier covers when the deepest is not known until run time
 

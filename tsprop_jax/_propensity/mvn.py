@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tsprop_jax._kernels import boxes, genz
-from tsprop_jax._kernels.arms import Block
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.correlated import boxes, genz
 from tsprop_jax._posteriors.base import as_array
 from tsprop_jax._propensity import methods
 from tsprop_jax._propensity.checks import check_covariance, check_fits, has_nan, require
 from tsprop_jax._propensity.inputs import broadcast, common_shape, is_traced, library, narrowed, working_dtype
-from tsprop_jax._propensity.rowwise import apply
+from tsprop_jax._runtime.rowwise import apply
 
 MOST_DIMENSIONS = 1000  # the factorisation is cubic, and takes seconds a row here
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, slate_propensities
-from tsprop_jax._propensity.host import compiling_quickly
+from tsprop_jax._runtime.host import compiling_quickly
 from tsprop_jax.logs._labels import AMBIGUOUS, instants
 from tsprop_jax.logs._options import find
 from tsprop_jax.logs._policies.base import Question, Scores, reject_unsettled

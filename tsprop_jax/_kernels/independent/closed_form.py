@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.arms import Block
-from tsprop_jax._kernels.floats import by_precision, epsilon, log_ratio, log_zero, or_nan
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.special.floats import by_precision, epsilon, log_ratio, log_zero, or_nan
 
 SIZES = (512, 8192)  # buffer lengths; the last is the limit on the summed counts
 MOST_ALTERNATING_ARMS = 12  # inclusion-exclusion has 2 ** (arms - 1) terms

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from tsprop_jax._kernels.arms import Tail
-from tsprop_jax._kernels.floats import by_precision, epsilon, polynomial
+from tsprop_jax._kernels.independent.arms import Tail
+from tsprop_jax._kernels.special.floats import by_precision, epsilon, polynomial
 
 _HALF_WINDOW = 2.5  # in widths. Wider needs more Chebyshev terms; narrower, a longer continued fraction
 _WIDTH_PADDING = 3.0  # added to each parameter: however flat an arm, its density turns within about one logit

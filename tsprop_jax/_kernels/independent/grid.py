@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.arms import FEW_ARMS, Arms, Block, Family, sum_arms
-from tsprop_jax._kernels.floats import by_precision, or_nan
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms, Family, sum_arms
+from tsprop_jax._kernels.special.floats import by_precision, or_nan
 
 NODES_PER_STEP = 4  # fewer pays more loop overhead, more wastes nodes on rounding up
 _KNEE = 4.0  # s, in widths of the narrowest arm: the grid is even up to here and geometric beyond

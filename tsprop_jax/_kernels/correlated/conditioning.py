@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels import truncated
-from tsprop_jax._kernels.boxes import Box, diagonal, standardised
-from tsprop_jax._kernels.floats import by_precision, epsilon
+from tsprop_jax._kernels.correlated.boxes import Box, diagonal, standardised
+from tsprop_jax._kernels.special import truncated
+from tsprop_jax._kernels.special.floats import by_precision, epsilon
 
 _NEWTON_STEPS = 40
 

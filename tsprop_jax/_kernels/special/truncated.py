@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from tsprop_jax._kernels import gaussian
-from tsprop_jax._kernels.floats import by_precision, log_zero
+from tsprop_jax._kernels.special import gaussian
+from tsprop_jax._kernels.special.floats import by_precision, log_zero
 
 
 def _leaning_left(lower: Array, upper: Array) -> tuple[Array, Array, Array]:

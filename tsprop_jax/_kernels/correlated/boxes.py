@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels import gaussian
-from tsprop_jax._kernels.arms import Block
-from tsprop_jax._kernels.floats import by_precision, epsilon, log_zero
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.special import gaussian
+from tsprop_jax._kernels.special.floats import by_precision, epsilon, log_zero
 
 # How far below 0 an eigenvalue of a correlation matrix may be: as far as storing it in float32 can put it.
 INDEFINITE_SLACK = 2e-5

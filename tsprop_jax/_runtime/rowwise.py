@@ -19,9 +19,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from tsprop_jax._kernels.floats import x64_enabled
-from tsprop_jax._propensity.host import run_on_host
-from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, pad_rows, run_traced
+from tsprop_jax._kernels.special.floats import x64_enabled
+from tsprop_jax._runtime.host import run_on_host
+from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, pad_rows, run_traced
 
 _FEWEST_TO_SHARD = 4096  # rows; below this, moving them to other devices costs more than it saves
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from tsprop_jax._kernels.arms import Arms
-from tsprop_jax._kernels.floats import by_precision, two_sum
+from tsprop_jax._kernels.independent.arms import Arms
+from tsprop_jax._kernels.special.floats import by_precision, two_sum
 
 _NEAR_PANEL = 4.0  # the longest panel, in an arm's widths, close to its centre
 _APPROACH, _RETREAT = 0.8, 2.5  # the longest panel as a share of the distance to a centre ahead, or behind

@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from tsprop_jax._kernels.floats import x64_enabled
-from tsprop_jax._propensity.store import stored
-from tsprop_jax._propensity.tiers import SMALLEST_BLOCK, Tier, over_blocks
+from tsprop_jax._kernels.special.floats import x64_enabled
+from tsprop_jax._runtime.store import stored
+from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, over_blocks
 
 _MOST_BLOCKS, _CHUNK_VALUES = (
     32,

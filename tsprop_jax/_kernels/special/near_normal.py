@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import Polynomial
 
-from tsprop_jax._kernels import gaussian, logit_beta
-from tsprop_jax._kernels.arms import Tail
-from tsprop_jax._kernels.floats import by_precision, polynomial
+from tsprop_jax._kernels.independent.arms import Tail
+from tsprop_jax._kernels.special import gaussian, logit_beta
+from tsprop_jax._kernels.special.floats import by_precision, polynomial
 
 _TERMS = 14
 _FARTHEST = 9.0  # in r. No grid needs the correction past this, where its series may diverge

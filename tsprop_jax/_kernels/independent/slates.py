@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.arms import Arms, Block, Family
-from tsprop_jax._kernels.floats import by_precision, or_nan, two_sum
-from tsprop_jax._kernels.march import Panel, Point, estimate_error, march
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.independent.arms import Arms, Family
+from tsprop_jax._kernels.independent.march import Panel, Point, estimate_error, march
+from tsprop_jax._kernels.special.floats import by_precision, or_nan, two_sum
 
 
 def _one_more(counts: Array, axis: int = 0) -> Array:

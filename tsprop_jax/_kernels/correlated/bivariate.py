@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from numpy.polynomial import legendre
 
-from tsprop_jax._kernels import gaussian, truncated
-from tsprop_jax._kernels.boxes import Box, standardised
-from tsprop_jax._kernels.floats import by_precision, log_zero, minus_product
+from tsprop_jax._kernels.correlated.boxes import Box, standardised
+from tsprop_jax._kernels.special import gaussian, truncated
+from tsprop_jax._kernels.special.floats import by_precision, log_zero, minus_product
 
 _PROBES, _ZOOMS = 24, 6  # each zoom can narrow the window 12 times
 

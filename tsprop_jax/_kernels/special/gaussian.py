@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from tsprop_jax._kernels.floats import by_precision, polynomial
+from tsprop_jax._kernels.special.floats import by_precision, polynomial
 
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 _MILLS_PIVOT = 4.0  # the z that maps to the middle of the fitted interval; 4 needs the fewest terms

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from tsprop_jax._kernels.arms import Arms, Block, Family, Tail, flux_gradient
-from tsprop_jax._kernels.floats import by_precision, epsilon, log_zero, or_nan
-from tsprop_jax._kernels.march import Panel, Point, estimate_error, march, n_nodes
-from tsprop_jax._kernels.slates import possible
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.independent.arms import Arms, Family, Tail, flux_gradient
+from tsprop_jax._kernels.independent.march import Panel, Point, estimate_error, march, n_nodes
+from tsprop_jax._kernels.independent.slates import possible
+from tsprop_jax._kernels.special.floats import by_precision, epsilon, log_zero, or_nan
 
 _FLAT_ENOUGH = 8.0  # the peak is found once three probes are within this, in logs; two may only straddle it
 _MOST_ZOOMS = 40  # each narrows the search at least 7 times

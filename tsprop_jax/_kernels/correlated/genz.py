@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels import bivariate, gaussian, sobol, truncated
-from tsprop_jax._kernels.arms import Block
-from tsprop_jax._kernels.boxes import Box
-from tsprop_jax._kernels.conditioning import Chain, factorise, minimax_tilt
-from tsprop_jax._kernels.floats import epsilon, log_zero, or_nan, two_sum
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.correlated import bivariate
+from tsprop_jax._kernels.correlated.boxes import Box
+from tsprop_jax._kernels.correlated.conditioning import Chain, factorise, minimax_tilt
+from tsprop_jax._kernels.special import gaussian, sobol, truncated
+from tsprop_jax._kernels.special.floats import epsilon, log_zero, or_nan, two_sum
 
 DEFAULT_TOLERANCE = 2e-4
 RELATIVE_PROMISE = 0.02

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.floats import by_precision, log_zero
+from tsprop_jax._kernels.block import Block, Parameters
+from tsprop_jax._kernels.special.floats import by_precision, log_zero
 
-Parameters = tuple[Array, ...]
 FEW_ARMS = 16  # up to here, loops over the arms are unrolled
 
 
@@ -41,16 +41,6 @@ class Family(Protocol):
     def _outline(self, shape: Any, z: Array) -> Array: ...
     def _log_rarest(self, shape: Any) -> Any: ...
     def _span(self, shape: Any, reach: float, like: Array) -> tuple[Array, Array]: ...
-
-
-class Block(NamedTuple):
-    """What a kernel is given. Absent parts are None."""
-
-    parameters: Parameters
-    lost: tuple[Array | None, ...]  # per parameter, what narrowing from float64 took
-    mask: Array | None
-    action: Array | None = None
-    position: Array | None = None
 
 
 class Arms:

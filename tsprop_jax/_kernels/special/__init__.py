@@ -1,0 +1,1 @@
+"""Special functions and floating-point tools. They know nothing of arms."""
