@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.shared import ROOT
 from tsprop_jax import _cli
-from tsprop_jax._runtime import host, store
+from tsprop_jax._runtime import compiling, host, store
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -18,21 +18,20 @@ settings.load_profile("seeded")
 
 # Test processes share their compiled kernels, and leave the user's own cache alone.
 CACHE = ROOT / ".pytest_cache" / "user"
-os.environ["XDG_CACHE_HOME"] = str(CACHE)
-(CACHE / "tsprop-jax").mkdir(0o700, parents=True, exist_ok=True)
-store.keep_in(CACHE / "tsprop-jax")
+os.environ[store.SETTING] = str(CACHE)
 
 # Compiling is most of the suite's time, so most tests skip XLA's optimisations. Those marked `optimised` run the
 # code that users get, as does the check of the wheel.
 os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-host._OPTIONS |= {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
-host._QUICK_OPTIONS["xla_backend_optimization_level"] = 0
+compiling.OPTIONS |= {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
+compiling.QUICK_OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.fixture(autouse=True)
 def quickly(request):
-    with host.compiling_quickly(not request.node.get_closest_marker("optimised")):
-        yield
+    token = host.quickly.set(not request.node.get_closest_marker("optimised"))
+    yield
+    host.quickly.reset(token)
 
 
 def pytest_generate_tests(metafunc):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tsprop_jax._checks import require
 from tsprop_jax._posteriors.base import as_array
-from tsprop_jax._propensity.checks import require
 
 
 def floats(**named: Any) -> tuple[Any, list[Any]]:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import click
 import jax
-import platformdirs
 
 import tsprop_jax
 from tsprop_jax._cli import console, demo, evaluating, scoring, training
@@ -36,17 +35,8 @@ for _command in (
 
 
 def _keep_compilations() -> None:
-    """In a folder that only this user can write to, since what is found there is run."""
-    folder = platformdirs.user_cache_path("tsprop-jax")
-    try:
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except OSError:
-        return
-    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        return
-    store.keep_in(folder)
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):  # for accelerators, and for the training step
+    """Gives JAX's own cache a place too, for accelerators and for the training step."""
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := store.folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
 
 

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from tsprop_jax._kernels.backend import repeat, xp
 from tsprop_jax._kernels.block import Parameters
 from tsprop_jax._kernels.independent.arms import Standard, Tail
 from tsprop_jax._kernels.special.floats import x64_enabled
@@ -39,7 +40,7 @@ def as_array(name: str, value: Any) -> Any:
             array = jnp.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array; pad short rows and pass a mask") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    if getattr(array.dtype, "kind", "") not in set("fiub") and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     return array
 
@@ -71,7 +72,7 @@ class Posterior:
 
     def _broadcast(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
         try:
-            shape = np.broadcast_shapes(*shapes)
+            shape = shapes[0] if len(set(shapes)) == 1 else np.broadcast_shapes(*shapes)
         except ValueError:
             raise ValueError(f"the shapes of {self._described()} do not broadcast") from None
         if not shape or not shape[-1]:
@@ -125,10 +126,13 @@ class Independent(Posterior):
     which its density is smoothest, and writes x = centre + width * z on it.
     """
 
+    _from_densities: ClassVar[bool] = False  # whether the grid gets CDFs by summing densities, and not from `_bulk`
+    _log_concave: ClassVar[bool] = True
+
     @classmethod
     def _accepts(cls, parameters: Parameters) -> Array:
         return functools.reduce(
-            jnp.logical_and, (r.holds(x) for r, x in zip(cls._rules.values(), parameters, strict=True))
+            xp.logical_and, (r.holds(x) for r, x in zip(cls._rules.values(), parameters, strict=True))
         )
 
     @classmethod
@@ -143,8 +147,37 @@ class Independent(Posterior):
 
     @classmethod
     def _log_bound(cls, shape: Any, z: Array) -> Array:
-        """A concave bound on the log of the mass beyond z, which is 0 at z = 0."""
+        """A bound on the log of the mass beyond z, which is 0 at z = 0. It is concave if `_log_concave`."""
         raise NotImplementedError
+
+    @classmethod
+    def _draw(cls, key: Array, parameters: Parameters) -> Array:
+        """One draw of x - centre per arm."""
+        raise NotImplementedError
+
+    # A family need not define the rest. It may, to be faster.
+
+    @classmethod
+    def _for_tails(cls, shape: Any) -> Any:
+        """The shape that `_tail` is given, where that needs work which the other parts do not."""
+        return shape
+
+    @classmethod
+    def _log_pdf(cls, shape: Any, z: Array) -> Array:
+        """For a family that is computed `_from_densities`."""
+        raise NotImplementedError
+
+    @classmethod
+    def _bulk(cls, shape: Any, z: Array) -> tuple[Array, Array, Array]:
+        """For the other families: the density, a tail's mass to absolute accuracy, and whether that is the lower."""
+        tail = cls._tail(shape, z)
+        pdf = xp.exp(tail.log_pdf)
+        return pdf, xp.maximum(pdf * tail.mills, 1e-30), tail.below
+
+    @classmethod
+    def _detail(cls, shape: Any) -> tuple[Any, Any]:
+        """The z of the density's finest feature, and its size in widths."""
+        return 0.0, 1.0
 
     @classmethod
     def _outline(cls, shape: Any, z: Array) -> Array:
@@ -152,40 +185,21 @@ class Independent(Posterior):
         return cls._log_bound(shape, z)
 
     @classmethod
-    def _draw(cls, key: Array, parameters: Parameters) -> Array:
-        """One draw of x - centre per arm."""
-        raise NotImplementedError
-
-    @classmethod
-    def _bulk(cls, shape: Any, z: Array) -> tuple[Array, Array, Array]:
-        """`_tail` without logs, for a family to override if it has a cheaper form away from far tails."""
-        tail = cls._tail(shape, z)
-        pdf = jnp.exp(tail.log_pdf)
-        return pdf, pdf * tail.mills, tail.below
-
-    @classmethod
-    def _log_rarest(cls, shape: Any) -> Any:
-        """A form that is only an approximation gives, for each arm, the log of the least propensity it is good for."""
-        return -np.inf
-
-    @classmethod
-    def _grid_forms(cls) -> tuple[Any, ...]:
-        """The forms to try on the fast grid, cheapest first. They need `_log_bound`, so heavy tails have none."""
-        return (cls,)
-
-    @classmethod
     def _fall(cls, shape: Any, z: Array, reach: float) -> Array:
-        """A convex lower bound on -log F(z), as a share of that of a normal at `-reach`."""
-        return -2 * cls._log_bound(shape, jnp.minimum(z, 0)) / reach**2
+        """A lower bound on -log F(z), as a share of that of a normal at `-reach`."""
+        return cls._log_bound(shape, xp.minimum(z, 0)) * (-2 / reach**2)
+
+    @classmethod
+    def _log_bound_slope(cls, shape: Any, z: Array) -> Array:
+        return jax.jvp(lambda z: cls._log_bound(shape, z), (z,), (jnp.ones_like(z),))[1]
 
     @classmethod
     def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:
         """The z on each side past which there is no more mass than a normal has past `reach`."""
 
-        def newton(_: Any, z: Array) -> Array:  # concave, so every step lands on the safe side
-            value, slope = jax.jvp(lambda z: cls._log_bound(shape, z), (z,), (jnp.ones_like(z),))
-            return z - (value + reach**2 / 2) / slope
+        def newton(_: Any, z: Array) -> Array:  # the bound is concave, so every step lands on the safe side
+            return z - (cls._log_bound(shape, z) + reach**2 / 2) / cls._log_bound_slope(shape, z)
 
-        ones = jnp.ones_like(like)
-        left, right = lax.fori_loop(0, 3, newton, jnp.stack([-reach * ones, reach * ones]))
+        ones = xp.ones_like(like)
+        left, right = repeat(3, newton, xp.stack([-reach * ones, reach * ones]))
         return left, right

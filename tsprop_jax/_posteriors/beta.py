@@ -7,7 +7,7 @@ from jax import Array
 
 from tsprop_jax._kernels.block import Parameters
 from tsprop_jax._kernels.independent.arms import Standard, Tail
-from tsprop_jax._kernels.special import logit_beta, near_normal
+from tsprop_jax._kernels.special import logit_beta, logit_density
 from tsprop_jax._kernels.special.floats import log_ratio
 from tsprop_jax._posteriors.base import POSITIVE, Independent
 
@@ -15,7 +15,7 @@ from tsprop_jax._posteriors.base import POSITIVE, Independent
 class LogRatioFamily(Independent):
     """A family of two positive parameters, centred on the log of their ratio and shaped like a logit Beta."""
 
-    _shape: Any = staticmethod(logit_beta.shape)
+    _from_densities = True
 
     @classmethod
     def _counts(cls, first: Array, second: Array) -> tuple[Array, Array]:
@@ -25,30 +25,32 @@ class LogRatioFamily(Independent):
     @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:
         centre, low = log_ratio(*parameters)
-        shape = cls._shape(*cls._counts(*parameters))
+        shape = logit_density.shape(*cls._counts(*parameters))
         return Standard(centre, low + (lost[0] / parameters[0] - lost[1] / parameters[1]), shape.width, shape)
+
+    @classmethod
+    def _for_tails(cls, shape: Any) -> Any:
+        return logit_beta.shape(shape.alpha, shape.beta)
 
     @classmethod
     def _tail(cls, shape: Any, z: Array) -> Tail:
         return logit_beta.tail(shape, z)
 
     @classmethod
-    def _log_bound(cls, shape: Any, z: Array) -> Array:
-        return logit_beta.log_bound(shape, z)
+    def _log_pdf(cls, shape: Any, z: Array) -> Array:
+        return logit_density.fall(shape, z) + shape.log_peak
 
     @classmethod
-    def _grid_forms(cls) -> tuple[Any, ...]:
-        return type(f"NearNormal{cls.__name__}", (_NearNormal, cls), {}), cls
+    def _detail(cls, shape: Any) -> tuple[Any, Any]:
+        return shape.middle, 1.0
 
+    @classmethod
+    def _log_bound(cls, shape: Any, z: Array) -> Array:
+        return logit_density.fall(shape, z)
 
-class _NearNormal:
-    """The same family by a series, which costs a fraction as much, and serves all but the smallest counts."""
-
-    _shape: Any = staticmethod(near_normal.shape)
-    _tail = staticmethod(near_normal.tail)
-    _bulk = staticmethod(near_normal.bulk)
-    _log_bound = staticmethod(near_normal.log_bound)
-    _log_rarest = staticmethod(near_normal.log_rarest)
+    @classmethod
+    def _log_bound_slope(cls, shape: Any, z: Array) -> Array:
+        return logit_density.slope(shape, z)
 
 
 class Beta(LogRatioFamily):

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from tsprop_jax._kernels.backend import xp
 from tsprop_jax._kernels.block import Parameters
 from tsprop_jax._kernels.special import logit_beta
 from tsprop_jax._kernels.special.floats import by_precision
@@ -26,7 +26,7 @@ class Gamma(LogRatioFamily):
     @classmethod
     def _counts(cls, first: Array, second: Array) -> tuple[Array, Array]:
         # A log Gamma is a logit Beta whose beta is infinite, and this beta is so to rounding.
-        return first, jnp.full_like(first, by_precision(first, 1e16, 1e30))
+        return first, xp.full_like(first, by_precision(first, 1e16, 1e30))
 
     @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:

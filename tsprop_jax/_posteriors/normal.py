@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from tsprop_jax._kernels.backend import xp
 from tsprop_jax._kernels.block import Parameters
 from tsprop_jax._kernels.independent.arms import Standard, Tail
 from tsprop_jax._kernels.special import gaussian
@@ -47,11 +47,11 @@ class Normal(Independent):
 
     @classmethod
     def _fall(cls, shape: Any, z: Array, reach: float) -> Array:
-        return (jnp.minimum(z - 1, 0) / (reach + 1)) ** 2  # -log F(z) is at least 0.41 (z - 1)², for z below 1
+        return xp.where(z < 1, (z - 1) ** 2 * (reach + 1) ** -2, 0)  # -log F(z) is at least 0.41 (z - 1)² there
 
     @classmethod
     def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:
-        return jnp.full_like(like, -reach), jnp.full_like(like, reach)
+        return xp.full_like(like, -reach), xp.full_like(like, reach)
 
     @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:

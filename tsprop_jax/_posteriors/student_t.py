@@ -1,21 +1,29 @@
 """Student-t arms. If u is the logit of a Beta(df / 2, df / 2), then sqrt(df) sinh(u / 2) is Student-t."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tsprop_jax._kernels.backend import once, xp
 from tsprop_jax._kernels.block import Parameters
 from tsprop_jax._kernels.independent.arms import Standard, Tail
 from tsprop_jax._kernels.special import gaussian, logit_beta
-from tsprop_jax._kernels.special.floats import by_precision
+from tsprop_jax._kernels.special.floats import by_precision, log1p
+from tsprop_jax._kernels.special.logit_density import stirling_remainder
 from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, Rule, centred_for_tracing
+
+
+class _Shape(NamedTuple):
+    half_df: Array
+    per_df: Array
+    log_peak: Array
 
 
 def _half_df(df: Array, scale: Array) -> Array:
     normal = by_precision(df, 1e10, 1e20)  # no different from infinity, to rounding
-    return jnp.where(scale > 0, jnp.minimum(df, normal), normal) / 2  # a known reward has no tails
+    return xp.where(scale > 0, xp.minimum(df, normal), normal) / 2  # a known reward has no tails
 
 
 class StudentT(Independent):
@@ -26,6 +34,7 @@ class StudentT(Independent):
     scale: Any
     _rules = {"df": Rule(lambda x: x >= 1, "at least 1"), "loc": FINITE, "scale": NON_NEGATIVE}
     _placing = ("loc",)
+    _from_densities, _log_concave = True, False
 
     def __init__(self, df: Any, loc: Any, scale: Any) -> None:
         super().__init__(df, loc, scale)
@@ -34,25 +43,44 @@ class StudentT(Independent):
         return self.df, centred_for_tracing(self.loc, self.scale), self.scale
 
     @classmethod
-    def _grid_forms(cls) -> tuple[Any, ...]:
-        return ()
-
-    @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:
         df, loc, scale = parameters
         half = _half_df(df, scale)
-        return Standard(loc, lost[1], scale, logit_beta.shape(half, half))
+        remainders = stirling_remainder(half + 0.5) - stirling_remainder(half)
+        log_peak = (half * log1p(0.5 / half) - 0.5) + remainders - gaussian.LOG_SQRT_2PI
+        return Standard(loc, lost[1], scale, _Shape(half, 0.5 / half, log_peak))
+
+    @classmethod
+    def _for_tails(cls, shape: Any) -> Any:
+        return logit_beta.shape(shape.half_df, shape.half_df)
 
     @classmethod
     def _tail(cls, shape: Any, z: Array) -> Tail:
-        root = jnp.sqrt(2 * shape.alpha)
-        tail = logit_beta.tail(shape, 2 * jnp.arcsinh(z / root) / shape.width)
-        stretch = jnp.hypot(root, z) * shape.width / 2
-        return Tail(tail.log_pdf - jnp.log(stretch), tail.mills * stretch, tail.below)
+        root = xp.sqrt(2 * shape.alpha)
+        tail = logit_beta.tail(shape, 2 * xp.arcsinh(z / root) / shape.width)
+        stretch = xp.hypot(root, z) * shape.width / 2
+        return Tail(tail.log_pdf - xp.log(stretch), tail.mills * stretch, tail.below)
+
+    @classmethod
+    def _log_pdf(cls, shape: Any, z: Array) -> Array:
+        return once(cls._outline(shape, z)) + shape.log_peak
 
     @classmethod
     def _outline(cls, shape: Any, z: Array) -> Array:
-        return -(shape.alpha + 0.5) * jnp.log1p(gaussian.clip(z) ** 2 / (2 * shape.alpha))
+        return -(shape.half_df + 0.5) * log1p(gaussian.clip(z) ** 2 * shape.per_df)
+
+    @classmethod
+    def _log_bound(cls, shape: Any, z: Array) -> Array:
+        return -shape.half_df * log1p(gaussian.clip(z) ** 2 * shape.per_df)
+
+    @classmethod
+    def _span(cls, shape: Any, reach: float, like: Array) -> tuple[Array, Array]:
+        z = xp.sqrt(xp.expm1(reach**2 * shape.per_df) / shape.per_df)
+        return -z, z
+
+    @classmethod
+    def _detail(cls, shape: Any) -> tuple[Any, Any]:
+        return 0.0, 1 / xp.sqrt(1 + 8 * shape.per_df)  # the density has poles at z = ±i sqrt(df)
 
     @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:

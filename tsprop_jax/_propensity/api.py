@@ -2,8 +2,6 @@
 
 import functools
 import math
-import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,100 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tsprop_jax._checks import is_traced
 from tsprop_jax._kernels import draws
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import boxes, genz
-from tsprop_jax._kernels.independent import closed_form
 from tsprop_jax._posteriors import Independent, Posterior
 from tsprop_jax._propensity import methods
-from tsprop_jax._propensity.checks import check_fits, check_values, has_nan, require, warn_of_nan
-from tsprop_jax._propensity.inputs import Request, for_each, is_traced, library, working_dtype
-from tsprop_jax._propensity.mvn import check_dimension, check_tolerance
+from tsprop_jax._propensity.arrays import for_each, library
+from tsprop_jax._propensity.request import Request, check_dimension
 from tsprop_jax._runtime.rowwise import apply
 
-_ADVICE = {
-    "quadrature": "their parameters are outside the supported range, which float64 widens",
-    "qmc": "pass a larger tolerance, or enable float64",
-    "closed_form": 'the alternating sum cancels there; use method="quadrature"',
-}
+_TRACED_DEPTH = 3  # positions that the grid serves when the deepest is not known until run time
 
 
-def _choose(request: Request, method: str, tolerance: float | None) -> str:
-    posterior = request.posterior
-    if method not in ("auto", *posterior._methods):
-        fitting = ", ".join(map(repr, ("auto", *posterior._methods)))
-        raise ValueError(f"method={method!r} does not fit {type(posterior).__name__}; use one of {fitting}")
-    method = posterior._methods[0] if method == "auto" else method
-    check_tolerance(tolerance)
-    if method == "qmc":
-        check_dimension(request.n_arms, "arms")
-    elif tolerance is not None:
-        single, double = posterior._promise
-        dtype = working_dtype(posterior._parameters)
-        if tolerance < (promise := single if dtype == np.float32 else double):
-            raise ValueError(f"tolerance={tolerance} is below the {promise} that {method} promises in {dtype}")
-    if method == "closed_form":
-        _check_counts(request)
-    return method
-
-
-def _check_counts(request: Request) -> None:
-    if any(map(is_traced, (*request.posterior._parameters, request.mask))):
-        return
-    check_values(request)
-    mask = np.broadcast_to(True if request.mask is None else request.mask, (*request.policy_batch, request.n_arms))
-    advice = 'use method="quadrature"'
-    alpha, beta = (np.where(mask, x, 0) for x in request.posterior._parameters)
-    for name, counts in (("alpha", alpha), ("beta", beta)):
-        require(name, counts == np.round(counts), counts, f"the closed form needs whole numbers; {advice}")
-    limit, most_arms = closed_form.SIZES[-1], closed_form.MOST_ALTERNATING_ARMS
-    fits = (beta.sum(-1) < limit) | ((alpha.sum(-1) < limit) & (mask.sum(-1) <= most_arms))
-    demand = f"needs the betas, or with up to {most_arms} arms the alphas, to add up to less than {limit}"
-    require("beta", fits, None, f"is too large: the closed form {demand}; {advice}")
-
-
-def _check_positions(request: Request, n_positions: Any) -> None:
-    if isinstance(n_positions, bool) or not isinstance(n_positions, numbers.Integral):
-        raise TypeError(f"n_positions must be a Python integer (static under jit), not {n_positions!r}")
-    if not 1 <= int(n_positions) <= request.n_arms:
-        raise ValueError(
-            f"n_positions is {n_positions}, but with {request.n_arms} arms it must be from 1 to {request.n_arms}"
-        )
-
-
-def _checked(request: Request, method: str, compute: Callable[[], Any]) -> Array:
-    """Kernels make bad rows NaN; this raises for those that are concrete, and warns of any that are left."""
-    for name, x in zip(request.posterior._rules, request.posterior._parameters, strict=True):
-        # Narrowing would silently turn these into known rewards.
-        if name in ("scale", "covariance") and isinstance(x, np.ndarray) and x.dtype == np.float64:
-            values = x if name == "scale" else np.diagonal(x, axis1=-2, axis2=-1)
-            if values.size and not values.min() > 1e-37:
-                ignored = False if request.mask is None or is_traced(request.mask) else ~np.asarray(request.mask)
-                check_fits(name, values, working_dtype(request.posterior._parameters), ignored, small_too=True)
-    result = compute()
-    if is_traced(result):
-        check_values(request)
-    elif has_nan(result):
-        check_values(request)
-        warn_of_nan(result, len(request.batch), _ADVICE[method])
-    return result if isinstance(result, Array) else jax.device_put(result)
-
-
-def _one_arm(
-    posterior: Posterior, block: Block, method: str, tolerance: float | None, *, depth: int = 1, relative: bool = True
-) -> Array:
+def _one_arm(request: Request, block: Block, *, depth: int = 1, relative: bool = True) -> Any:
     assert block.action is not None
-    family: Any = type(posterior)
-    n_arms = posterior.shape[-1]
-    if method == "qmc":
-        goal = genz.Goal(float(tolerance or genz.DEFAULT_TOLERANCE), relative, strict=True)
-        kernel = methods.box(boxes.winning_box, max(n_arms - 1, 1), goal, True)
-    elif method == "closed_form":
-        kernel = methods.beta_sums(family, n_arms, relative)
+    kind = request.family, request.n_arms, request.double
+    if request.method == "qmc":
+        check_dimension(request.n_arms, "arms")
+        goal = genz.Goal(float(request.tolerance or genz.DEFAULT_TOLERANCE), relative, strict=True)
+        kernel = methods.box(boxes.winning_box, max(request.n_arms - 1, 1), goal, True)
+    elif request.method == "closed_form":
+        kernel = methods.beta_sums(*kind, relative)
     else:
-        # Where later positions are known to be among the rows, the grid would not repay its compilation.
-        kernel = methods.one_arm(family, n_arms, depth, depth == 1 or is_traced(block.position))
+        kernel = methods.one_arm(*kind, depth, min(depth, _TRACED_DEPTH) if is_traced(block.position) else depth)
     return apply(kernel, block, block.action.ndim)[0]
+
+
+def _every_arm(request: Request) -> Any:
+    """[..., arm, position]."""
+    n_batch = len(request.batch)
+    if request.method == "quadrature":
+        kernel = methods.slate(request.family, request.n_arms, request.double, request.n_positions)
+        return apply(kernel, request.block(), n_batch)[0]
+    if request.n_positions > 1:
+        raise _no_correlated_slates()
+    log_p = _one_arm(request, for_each(request.block(), n_batch, action=np.arange(request.n_arms)), relative=False)
+    return library(log_p).exp(log_p)[..., None]
 
 
 def propensities(
@@ -126,18 +67,8 @@ def propensities(
     >>> [round(float(p), 4) for p in tp.propensities(tp.Normal([0, 1], [1, 1]))]
     [0.2398, 0.7602]
     """
-    request = Request.of(posterior, mask)
-    method, n_batch = _choose(request, method, tolerance), len(request.batch)
-
-    def compute() -> Any:
-        if method == "quadrature":
-            (p,) = apply(methods.slate(request.family, request.n_arms, 1), request.block(), n_batch)
-            return library(p).asarray(p)[..., 0]
-        block = for_each(request.block(), n_batch, action=np.arange(request.n_arms))
-        log_p = _one_arm(posterior, block, method, tolerance, relative=False)
-        return library(log_p).exp(log_p)
-
-    return _checked(request, method, compute)
+    request = Request(posterior, mask, method=method, tolerance=tolerance)
+    return request.finished(_every_arm(request)[..., 0])
 
 
 def slate_propensities(posterior: Posterior, n_positions: int, *, mask: Any = None) -> Array:
@@ -149,14 +80,8 @@ def slate_propensities(posterior: Posterior, n_positions: int, *, mask: Any = No
     >>> [round(float(p), 4) for p in tp.slate_propensities(tp.Beta([2, 1], [1, 1]), 2)[0]]
     [0.6667, 0.3333]
     """
-    request = Request.of(posterior, mask)
-    _check_positions(request, n_positions)
-    if not isinstance(posterior, Independent):
-        if n_positions > 1:
-            raise _no_correlated_slates()
-        return propensities(posterior, mask=mask)[..., None]
-    kernel = methods.slate(request.family, request.n_arms, int(n_positions))
-    return _checked(request, "quadrature", lambda: apply(kernel, request.block(), len(request.batch))[0])
+    request = Request(posterior, mask, n_positions=n_positions)
+    return request.finished(_every_arm(request))
 
 
 class _UnsupportedError(NotImplementedError, ValueError):
@@ -169,11 +94,10 @@ def _no_correlated_slates() -> Exception:
 
 def _depth(request: Request) -> int:
     """One more than the deepest position asked for, rounded up so that few kernels are compiled."""
-    if request.position is None:
-        return 1
-    if is_traced(request.position):
-        return request.n_arms
-    deepest = int(np.asarray(request.position).max(initial=0))
+    position = request.indices.get("position", 0)
+    if is_traced(position):
+        return request.n_arms if request.method == "quadrature" else 1
+    deepest = int(np.asarray(position).max(initial=0))
     return min(deepest + 1 if deepest < 4 else 1 << deepest.bit_length(), request.n_arms)
 
 
@@ -198,35 +122,28 @@ def log_propensity(
     """
     if action is None:
         raise TypeError("action must hold integers, not None")
-    request = Request.of(posterior, mask, action, position)
-    method, depth, n_arms = _choose(request, method, tolerance), _depth(request), request.n_arms
-    if method != "quadrature" and depth > 1 and not is_traced(request.position):
+    request = Request(posterior, mask, action=action, position=position, method=method, tolerance=tolerance)
+    depth = _depth(request)
+    if request.method != "quadrature" and depth > 1:
         if not isinstance(posterior, Independent):
             raise _no_correlated_slates()
         raise ValueError(f'method={method!r} covers position 0 only; use "quadrature"')
-    depth = depth if method == "quadrature" else 1
-
-    def compute() -> Any:
-        block = Request(posterior, request.mask, request.action, request.position if depth > 1 else None)
-        if block.repeats_policies(n_arms * depth):
-            log_p = _from_table(block, depth, lambda cases: _one_arm(posterior, cases, method, tolerance, depth=depth))
-        else:
-            log_p = _one_arm(posterior, block.block(), method, tolerance, depth=depth)
-        if request.position is None or depth > 1:
-            return log_p
-        xp = jnp if jnp in (library(log_p), library(request.position)) else np
-        return xp.where(xp.asarray(request.position) == 0, log_p, xp.asarray(np.nan, log_p.dtype))
-
-    return _checked(request, method, compute)
+    if request.repeats_policies(request.n_arms * depth):
+        return request.finished(_from_table(request, depth))
+    log_p = _one_arm(request, request.block("action", *["position"] * (depth > 1)), depth=depth)
+    if position is not None and depth == 1:
+        xp = jnp if jnp in (library(log_p), library(position := request.indices["position"])) else np
+        log_p = xp.where(xp.asarray(position) == 0, log_p, xp.asarray(np.nan, log_p.dtype))
+    return request.finished(log_p)
 
 
-def _from_table(request: Request, depth: int, one_arm: Callable[[Block], Array]) -> Any:
+def _from_table(request: Request, depth: int) -> Any:
     """Computes each posterior's every arm and position once, then looks the events up."""
     batch, n_arms = request.policy_batch, request.n_arms
     actions, positions = np.divmod(np.arange(n_arms * depth), depth)
     cases = {"action": actions} | ({"position": positions} if depth > 1 else {})
-    table = one_arm(for_each(Request(request.posterior, request.mask).block(), len(batch), **cases))
-    action, position = request.action, np.int32(0) if request.position is None else request.position
+    table = _one_arm(request, for_each(request.block(), len(batch), **cases), depth=depth)
+    action, position = request.indices["action"], request.indices.get("position", np.int32(0))
     xp = jnp if jnp in map(library, (table, action, position)) else np
     action, position = xp.asarray(action), xp.asarray(position)
     good = (action >= 0) & (action < n_arms) & (position >= 0) & (position < depth)
@@ -252,8 +169,6 @@ def sample(key: Array, posterior: Posterior, *, n_positions: int | None = None, 
     >>> tp.sample(jax.random.key(0), tp.Normal([0, 100, 50], 1), n_positions=2).tolist()
     [1, 2]
     """
-    request = Request.of(posterior, mask)
-    if n_positions is not None:
-        _check_positions(request, n_positions)
-    check_values(request)
-    return _draw(key, request.block(), type(posterior), len(request.batch), n_positions and int(n_positions))
+    request = Request(posterior, mask, n_positions=1 if n_positions is None else n_positions)
+    request.check_values()
+    return _draw(key, request.block(), request.family, len(request.batch), n_positions and request.n_positions)

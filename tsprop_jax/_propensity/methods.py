@@ -8,44 +8,74 @@ from typing import Any
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import genz
 from tsprop_jax._kernels.correlated.boxes import Box
-from tsprop_jax._kernels.independent import closed_form, grid, slates, tails
+from tsprop_jax._kernels.independent import closed_form, contenders, grid, rare, slates, tails
 from tsprop_jax._runtime.rowwise import Kernel
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 
-_SHALLOW = 8  # positions that one tier covers when the deepest is not known until run time
+_SHALLOW = 8  # positions that one march covers when the deepest is not known until run time
+_DEEPEST_ON_GRID = 16
+_WIDTHS = 64, 192  # the numbers of slots that a large row's contenders are gathered into
+# NumPy gets through this many arms, over all rows, in about the time that compiling the tier would take.
+_NUMPY_ON_GRID, _NUMPY_MARCHING = 600_000, 20_000
 
 
-def _grid_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> tuple[Tier, ...]:
-    rows = max(fitting(3000, n_arms), 64)
-    return tuple(Tier(partial(function, form, **options), rows) for form in family._grid_forms())
+def _node_counts(family: Any, double: bool, depth: int) -> tuple[int, ...]:
+    """The most nodes in each grid tier. Where every row takes that many, a small grid is tried first."""
+    if not family._from_densities:
+        return (320 * (1 + double) if depth > 1 else 160 * (1 + double),)
+    small, large = (64, 160) if depth == 1 and family._log_concave else (88, 256)
+    return (2 * small, 2 * large) if double else (small, large)
+
+
+def _grid_tiers(
+    function: Callable[..., Any], family: Any, n_arms: int, double: bool, widths: tuple[int, ...], **options: Any
+) -> list[Tier]:
+    tiers, counts = [], _node_counts(family, double, options.get("depth", 1))
+    widths = (*(width for width in widths if 2 * width <= n_arms), n_arms)
+    for width, most_nodes in [*((widths[0], n) for n in counts[:-1]), *((width, counts[-1]) for width in widths)]:
+        kernel = function if width == n_arms else partial(contenders.among_contenders, function, width)
+        rows = (
+            max(fitting(130_000, width * most_nodes), 32)
+            if family._from_densities
+            else max(fitting(3000 // (1 + (function is grid.slate and options["depth"] > 1)), width), 32)
+        )
+        in_numpy = _NUMPY_ON_GRID * counts[0] // most_nodes // (1 + double)
+        tiers.append(Tier(partial(kernel, family, most_nodes=most_nodes, **options), rows, in_numpy))
+    return tiers
 
 
 def _march_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> Tier:
     size = n_arms * options["depth"]
-    return Tier(
-        partial(function, family, **options), max(fitting(1024, size, 32), SMALLEST_BLOCK if size < 4096 else 1)
-    )
+    rows = max(fitting(1024, size, 32), SMALLEST_BLOCK if size < 4096 else 1)
+    return Tier(partial(function, family, **options), rows, _NUMPY_MARCHING // options["depth"])
 
 
 @functools.cache
-def slate(family: Any, n_arms: int, depth: int) -> Kernel:
-    def tiers(on_grid: Callable[..., Any], marching: Callable[..., Any], **options: Any) -> tuple[Tier, ...]:
-        first = _grid_tier(on_grid, family, n_arms, **options) if depth == 1 else ()
-        return *first, _march_tier(marching, family, n_arms, depth=depth, **options)
+def slate(family: Any, n_arms: int, double: bool, depth: int) -> Kernel:
+    def derivative(transpose: bool) -> tuple[Tier, ...]:
+        first = _grid_tiers(grid.first_position_derivative, family, n_arms, double, (), transpose=transpose)
+        marching = _march_tier(slates.slate_derivative, family, n_arms, depth=depth, transpose=transpose)
+        return *(first[-1:] if depth == 1 else ()), marching
 
-    forward, backward = (
-        tiers(grid.propensities_derivative, slates.slate_derivative, transpose=t) for t in (False, True)
-    )
-    return Kernel(tiers(grid.propensities, slates.slate), tangent=Kernel(forward, transpose=Kernel(backward)))
+    first = _grid_tiers(grid.slate, family, n_arms, double, _WIDTHS, depth=depth) if depth <= _DEEPEST_ON_GRID else []
+    tangent = Kernel(derivative(False), transpose=Kernel(derivative(True)))
+    return Kernel((*first, _march_tier(slates.slate, family, n_arms, depth=depth)), tangent=tangent)
 
 
 @functools.cache
-def one_arm(family: Any, n_arms: int, depth: int, on_grid: bool, gradient: bool = False) -> Kernel:
-    """`depth` is one more than the deepest position that may be asked for. The grid serves position 0 alone."""
-    depths = (depth,) if depth <= 2 * _SHALLOW else (_SHALLOW, depth)
-    first = _grid_tier(grid.log_propensity, family, n_arms, gradient=gradient) if on_grid else ()
-    marching = (_march_tier(tails.log_propensity, family, n_arms, depth=d, gradient=gradient) for d in depths)
-    return Kernel((*first, *marching), gradient=None if gradient else one_arm(family, n_arms, depth, on_grid, True))
+def one_arm(family: Any, n_arms: int, double: bool, depth: int, grid_depth: int, gradient: bool = False) -> Kernel:
+    """`depth` is one more than the deepest position that may be asked for. The grid serves those below `grid_depth`."""
+    grid_depth = min(grid_depth, _DEEPEST_ON_GRID)
+    tiers = _grid_tiers(grid.log_propensity, family, n_arms, double, _WIDTHS, depth=grid_depth, gradient=gradient)
+    if family._log_concave:  # rare actions are commoner than rows that need a larger grid
+        function = partial(rare.log_propensity, family, gradient=gradient, n_nodes=72 if double else 32)
+        tiers.insert(
+            min(len(tiers), 1 + (n_arms >= 2 * _WIDTHS[0])) if depth == 1 else len(tiers),
+            Tier(function, max(fitting(2048, n_arms), 32), _NUMPY_ON_GRID // 2),
+        )
+    for deepest in (depth,) if depth <= 2 * _SHALLOW else (_SHALLOW, depth):
+        tiers.append(_march_tier(tails.log_propensity, family, n_arms, depth=deepest, gradient=gradient))
+    return Kernel(tuple(tiers), gradient=None if gradient else one_arm(family, n_arms, double, depth, grid_depth, True))
 
 
 @functools.cache
@@ -58,9 +88,9 @@ def box(make_box: Callable[[Block], Box], n: int, goal: genz.Goal, one_sided: bo
 
 
 @functools.cache
-def beta_sums(family: Any, n_arms: int, relative: bool) -> Kernel:
+def beta_sums(family: Any, n_arms: int, double: bool, relative: bool) -> Kernel:
     """The sums exist only at whole numbers, so their derivative is that of the integral."""
     tiers = tuple(
         Tier(partial(closed_form.log_propensity, size=size, relative=relative), 1) for size in closed_form.SIZES
     )
-    return Kernel(tiers, gradient=one_arm(family, n_arms, 1, True, True))
+    return Kernel(tiers, gradient=one_arm(family, n_arms, double, 1, 1, True))

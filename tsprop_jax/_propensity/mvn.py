@@ -1,6 +1,5 @@
 """The multivariate normal CDF."""
 
-import numbers
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,31 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tsprop_jax._checks import check_covariance, check_fits, is_traced, require
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import boxes, genz
 from tsprop_jax._posteriors.base import as_array
 from tsprop_jax._propensity import methods
-from tsprop_jax._propensity.checks import check_covariance, check_fits, has_nan, require
-from tsprop_jax._propensity.inputs import broadcast, common_shape, is_traced, library, narrowed, working_dtype
-from tsprop_jax._runtime.rowwise import apply
-
-MOST_DIMENSIONS = 1000  # the factorisation is cubic, and takes seconds a row here
+from tsprop_jax._propensity.arrays import broadcast, common_shape, has_nan, library, narrowed, working_dtype
+from tsprop_jax._propensity.request import check_dimension, check_tolerance
+from tsprop_jax._runtime.rowwise import apply, to_jax
 
 
 class CDFResult(NamedTuple):
     value: Array
     log_value: Array  # keeps its digits where `value` underflows
     error: Array  # bounds |value - truth| about 98 times in 100
-
-
-def check_tolerance(tolerance: Any) -> None:
-    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < 1):
-        raise ValueError(f"tolerance must be a Python number between 0 and 1 (static under jit), not {tolerance!r}")
-
-
-def check_dimension(n: int, what: str) -> None:
-    if n > MOST_DIMENSIONS:
-        raise ValueError(f"quasi-Monte Carlo is limited to {MOST_DIMENSIONS} {what}, and this has {n}")
 
 
 def _check_values(given: dict[str, Any], dtype: np.dtype) -> None:
@@ -100,4 +88,4 @@ def mvn_cdf(
         warnings.warn(
             f"mvn_cdf reached an error of {worst:.1e}, not tolerance={goal.tolerance}", RuntimeWarning, stacklevel=2
         )
-    return CDFResult(jnp.asarray(library(log_value).exp(log_value)), log_value, error)
+    return CDFResult(*map(to_jax, (library(log_value).exp(log_value), log_value, error)))

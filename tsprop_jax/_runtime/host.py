@@ -1,4 +1,4 @@
-"""Runs tiers on concrete arrays on a CPU: on every core, with two compilations a tier whatever the batch size.
+"""Runs tiers on concrete arrays on a CPU, on every core.
 
 XLA keeps loops over small blocks on one core, so chunks of rows go to a pool of threads. A later tier
 is compiled only once some row needs it.
@@ -7,39 +7,39 @@ is compiled only once some row needs it.
 import contextlib
 import contextvars
 import functools
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
+from tsprop_jax._kernels.backend import scheduled
 from tsprop_jax._kernels.special.floats import x64_enabled
-from tsprop_jax._runtime.store import stored
-from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, over_blocks
+from tsprop_jax._runtime.compiling import compiled
+from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier
 
-_MOST_BLOCKS, _CHUNK_VALUES = (
-    32,
-    1 << 19,
-)  # in a chunk: enough to hide the cost of a call, and few enough to stay in the cache
-_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked; harmless without AVX-512
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are busy with other chunks already
-}
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_quick = contextvars.ContextVar("quick", default=False)
+# A chunk is large enough to hide the cost of a call, and small enough to stay in the processor's cache.
+_MOST_BLOCKS, _CHUNK_VALUES = 32, 1 << 19
+_NUMPY_VALUES = 4096  # rows times arms in one block, which NumPy then multiplies by the nodes
 _ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
+_one_off = contextvars.ContextVar("one_off", default=False)
+quickly = contextvars.ContextVar("quickly", default=False)  # whether to compile with few optimisations
 
 
 @contextlib.contextmanager
-def compiling_quickly(quick: bool = True) -> Iterator[None]:
-    """For a small job that runs once: kernels compile in half the time, and run some times slower."""
-    token = _quick.set(quick or _quick.get())
+def one_off(small: bool = True) -> Iterator[None]:
+    """For a `small` job that runs once, where compiling would be most of the time: tiers run in NumPy if they can.
+
+    Which do depends on the input alone, never on what is compiled already, so the same job gives the same digits.
+    """
+    token = _one_off.set(small or _one_off.get())
     try:
         yield
     finally:
-        _quick.reset(token)
+        _one_off.reset(token)
 
 
 @functools.cache
@@ -48,76 +48,94 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores, thread_name_prefix="tsprop")
 
 
-@functools.lru_cache(512)
-def _compiled(tier: Tier, structure: Any, types: tuple[Any, ...], x64: bool, quick: bool) -> Any:
-    def run(n_blocks: Any, *leaves: Any) -> Any:
-        return jax.tree.leaves(over_blocks(tier, jax.tree.unflatten(structure, leaves), n_blocks))
-
-    def build() -> Any:
-        lowered = jax.jit(run).lower(np.int32(0), *(jax.ShapeDtypeStruct(*x) for x in types))
-        try:
-            return lowered.compile(_OPTIONS | (_QUICK_OPTIONS if quick else {}))
-        except jax.errors.JaxRuntimeError:  # a later XLA may not know an option
-            return lowered.compile()
-
-    return stored((tier.function, str(structure), types, x64, quick), build)
+def _in_chunks(run: Callable[[int], Any], n_rows: int, stride: int) -> list[Any]:
+    return [run(0)] if n_rows <= stride else list(_pool(os.getpid()).map(run, range(0, n_rows, stride)))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def _rows_second(blocks: np.ndarray) -> np.ndarray:
+    return blocks.transpose(0, -1, *range(1, blocks.ndim - 1))
+
+
 def _as_blocks(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """[row, ...] as the first blocks of [block, ..., row]; the last row fills its block. NumPy does this faster."""
     blocks, (n_whole, n_left) = _aligned(shape, rows.dtype), divmod(len(rows), shape[-1])
-    rows_first = np.moveaxis(blocks, -1, 1)
+    rows_first = _rows_second(blocks)
     rows_first[:n_whole] = rows[: len(rows) - n_left].reshape(n_whole, *rows_first.shape[1:])
     if n_left:
         rows_first[n_whole, :n_left], rows_first[n_whole, n_left:] = rows[-n_left:], rows[-1]
     return blocks
 
 
-def _blocks_per_chunk(leaves: list[np.ndarray], block_rows: int) -> int:
-    return min(max(_CHUNK_VALUES // (block_rows * max(x[0].size for x in leaves)), 1), _MOST_BLOCKS)
+def _from_blocks(blocks: np.ndarray, rows: np.ndarray) -> None:
+    """The reverse, into `rows`."""
+    rows_first, (n_whole, n_left) = _rows_second(blocks), divmod(len(rows), blocks.shape[-1])
+    rows[: len(rows) - n_left].reshape(n_whole, *rows_first.shape[1:])[...] = rows_first[:n_whole]
+    if n_left:
+        rows[-n_left:] = rows_first[n_whole, :n_left]
 
 
-def _run_tier(tier: Tier, structure: Any, leaves: list[np.ndarray], pending: Any, outputs: list[np.ndarray]) -> None:
-    """Fills the `pending` rows of `outputs`. If that is None, it makes the outputs and fills all rows."""
+def _in_numpy(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
+    stride = max(_NUMPY_VALUES // leaves[0][0].size, 32)
+
+    def run(start: int) -> list[np.ndarray]:
+        block = [np.ascontiguousarray(np.moveaxis(x[start : start + stride], 0, -1)) for x in leaves]
+        with scheduled("numpy"), np.errstate(all="ignore"):
+            return [np.moveaxis(x, -1, 0) for x in jax.tree.leaves(tier.function(jax.tree.unflatten(structure, block)))]
+
+    return [np.concatenate(parts) for parts in zip(*_in_chunks(run, len(leaves[0]), stride), strict=True)]
+
+
+def _in_one_block(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
+    """For a few rows, where every microsecond of Python counts."""
+    n_rows = len(leaves[0])
+    blocks = [x.take(range(SMALLEST_BLOCK), 0, mode="clip").transpose(*range(1, x.ndim), 0)[None] for x in leaves]
+    run = compiled(tier, structure, tuple((x.shape, x.dtype) for x in blocks), x64_enabled(), quickly.get())
+    return [_rows_second(np.asarray(x))[0, :n_rows].copy() for x in run(np.int32(1), *blocks)]
+
+
+def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
     n_rows, x64 = len(leaves[0]), x64_enabled()
-    n_pending = n_rows if pending is None else len(pending)
-    block_rows = min(tier.rows, SMALLEST_BLOCK) if n_rows <= SMALLEST_BLOCK else tier.rows
-    n_blocks = SMALLEST_BLOCK // block_rows if n_rows <= SMALLEST_BLOCK else _blocks_per_chunk(leaves, block_rows)
-    types = tuple(((n_blocks, *x.shape[1:], block_rows), x.dtype) for x in leaves)
-    compiled = _compiled(tier, structure, types, x64, _quick.get())
-    if not outputs:
-        outputs += (_aligned((n_rows, *x.shape[1:-1]), x.dtype) for x in compiled.out_info)
-    stride = block_rows * (min(n_blocks, -(-n_pending // (2 * block_rows))) if n_rows > SMALLEST_BLOCK else n_blocks)
+    n_blocks = min(max(_CHUNK_VALUES // (tier.rows * max(x[0].size for x in leaves)), 1), _MOST_BLOCKS)
+    types = tuple(((n_blocks, *x.shape[1:], tier.rows), x.dtype) for x in leaves)
+    function = compiled(tier, structure, types, x64, quickly.get())
+    outputs = [_aligned((n_rows, *x.shape[1:-1]), x.dtype) for x in function.out_info]
+    stride = tier.rows * min(n_blocks, -(-n_rows // (4 * tier.rows)))
 
-    def run_chunk(start: int) -> None:
-        count = min(stride, n_pending - start)
-        rows, used = (
-            slice(start, start + count) if pending is None else pending[start : start + count],
-            -(-count // block_rows),
-        )
+    def run(start: int) -> None:
+        rows = slice(start, min(start + stride, n_rows))
         chunk = [_as_blocks(x[rows], shape) for x, (shape, _) in zip(leaves, types, strict=True)]
         with jax.enable_x64(x64):  # the setting is per thread
-            results = compiled(np.int32(used), *chunk)
+            results = function(np.int32(-((start - rows.stop) // tier.rows)), *chunk)
         for output, result in zip(outputs, results, strict=True):
-            output[rows] = np.moveaxis(np.asarray(result)[:used], -1, 1).reshape(-1, *output.shape[1:])[:count]
+            _from_blocks(np.asarray(result), output[rows])
 
-    if n_pending <= stride:
-        run_chunk(0)
-    else:
-        list(_pool(os.getpid()).map(run_chunk, range(0, n_pending, stride)))
+    _in_chunks(run, n_rows, stride)
+    return outputs
 
 
 def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
-    outputs: list[np.ndarray] = []  # the last says which rows are settled
-    _run_tier(tiers[0], structure, leaves, None, outputs)
+    few = len(leaves[0]) <= SMALLEST_BLOCK
+
+    def run(tier: Tier, rows: list[np.ndarray]) -> list[np.ndarray]:
+        """The last output says which rows are settled."""
+        if _one_off.get() and rows[0].size <= tier.in_numpy:
+            return _in_numpy(tier, structure, rows)
+        return (_in_one_block if few and tier.rows >= SMALLEST_BLOCK else _in_blocks)(tier, structure, rows)
+
+    outputs = run(tiers[0], leaves)
     for tier in tiers[1:]:
-        if len(pending := np.flatnonzero(~outputs[-1])):
-            _run_tier(tier, structure, leaves, pending, outputs)
+        if outputs[-1].all():
+            break
+        pending = np.flatnonzero(~outputs[-1])
+        for start in range(0, len(pending), step := max(16 * _CHUNK_VALUES // max(x[0].size for x in leaves), 1)):
+            rows = pending[start : start + step]
+            for output, result in zip(outputs, run(tier, [x[rows] for x in leaves]), strict=True):
+                output[rows] = result
     return outputs[:-1]

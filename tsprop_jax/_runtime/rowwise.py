@@ -40,9 +40,11 @@ _rowwise = Primitive("tsprop_rowwise")
 _rowwise.multiple_results = True
 
 
-def apply(kernel: Kernel, inputs: Any, n_batch: int) -> list[Array]:
-    """The leaves of the kernel's output. Every leaf of `inputs` starts with the same `n_batch` axes."""
+def apply(kernel: Kernel, inputs: Any, n_batch: int) -> list[Any]:
+    """The leaves of the kernel's output, perhaps in NumPy. Every leaf of `inputs` starts with the same `n_batch` axes."""
     leaves, structure = jax.tree.flatten(inputs)
+    if not any(isinstance(x, jax.core.Tracer) for x in leaves) and _for_the_host(leaves, n_batch):
+        return _on_the_host(leaves, kernel, structure, n_batch)
     varying = frozenset().union(*(_varying(jax.typeof(x)) for x in leaves if isinstance(x, jax.core.Tracer)))
     if varying:  # inside a caller's shard_map, which wants all operands to vary alike
         leaves = [jax.lax.pcast(x, tuple(varying - _varying(jax.typeof(x))), to="varying") for x in leaves]
@@ -133,19 +135,33 @@ def is_sharded(x: Any) -> bool:
     return isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and len(x.sharding.device_set) > 1
 
 
+def to_jax(x: Any) -> Array:
+    return x if isinstance(x, jax.Array) else jax.device_put(x)
+
+
+def _for_the_host(leaves: Sequence[Any], n_batch: int) -> bool:
+    n_rows = math.prod(leaves[0].shape[:n_batch])
+    if not n_rows or jax.default_backend() != "cpu" or any(map(is_sharded, leaves)):
+        return False
+    return n_rows < _FEWEST_TO_SHARD or jax.local_device_count() < 2
+
+
+def _on_the_host(leaves: Sequence[Any], kernel: Kernel, structure: Any, n_batch: int) -> list[np.ndarray]:
+    batch = leaves[0].shape[:n_batch]
+    rows = [np.asarray(x).reshape(math.prod(batch), *x.shape[n_batch:]) for x in leaves]
+    return [x.reshape(batch + x.shape[1:]) for x in run_on_host(kernel.tiers, structure, rows)]
+
+
 @_rowwise.def_impl
 def _concrete(*leaves: Any, kernel: Kernel, structure: Any, n_batch: int) -> list[Array]:
+    if _for_the_host(leaves, n_batch):
+        return list(map(to_jax, _on_the_host(leaves, kernel, structure, n_batch)))
     batch = leaves[0].shape[:n_batch]
     n_rows = math.prod(batch)
     if not n_rows or any(map(is_sharded, leaves)):
         with jax.disable_jit(False):
             return _bind_compiled(*leaves, kernel=kernel, structure=structure, n_batch=n_batch)
     devices = jax.local_devices() if n_rows >= _FEWEST_TO_SHARD else []
-    if jax.default_backend() == "cpu" and len(devices) < 2:
-        rows = [np.asarray(x).reshape(n_rows, *x.shape[n_batch:]) for x in leaves]
-        with jax.disable_jit(False):
-            outputs = run_on_host(kernel.tiers, structure, rows)
-        return [jax.device_put(x.reshape(batch + x.shape[1:])) for x in outputs]
     # Four sizes to a doubling: few compilations, and little padding.
     multiple = max(1 << max(n_rows.bit_length() - 3, 0), SMALLEST_BLOCK) * max(len(devices), 1)
     padded = [pad_rows(jnp.reshape(x, (n_rows, *x.shape[n_batch:])), multiple) for x in leaves]

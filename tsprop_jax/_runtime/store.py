@@ -1,7 +1,8 @@
-"""Keeps compiled kernels between runs of the command.
+"""Keeps compiled kernels on disk, so that a later process need not compile them again.
 
 JAX's own cache is keyed by the lowered program, and tracing and lowering a kernel take seconds. This one is
-keyed by the kernel's description, our source code, the libraries' versions and the processor.
+keyed by the kernel's description, our source code, the libraries' versions and the processor. Whatever goes wrong
+with it costs only the time to compile.
 """
 
 import contextlib
@@ -11,6 +12,7 @@ import os
 import pickle
 import platform
 import tempfile
+import uuid
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -18,28 +20,40 @@ from typing import Any
 
 import jax
 import jaxlib
+import platformdirs
 from jax.experimental import serialize_executable
 
-_MOST_FILES = 400  # of about a megabyte each; the least recently used go first
-_folder: Path | None = None
+SETTING = "TSPROP_CACHE_DIR"
+_MOST_FILES = 400  # of under a megabyte each; the least recently used go first
 
 
-def keep_in(folder: Path) -> None:
-    """Only this user may be able to write to `folder`, since what is found there is run."""
-    global _folder
-    _folder = folder
+def folder() -> Path | None:
+    """None if the store is off or unsafe. Only this user may be able to write there, since what is found is run."""
+    chosen = os.environ.get(SETTING, "")
+    if chosen.lower() == "off":
+        return None
+    try:
+        path = Path(chosen).expanduser().absolute() if chosen else platformdirs.user_cache_path("tsprop-jax")
+        if not path.is_absolute():  # there is no home folder
+            return None
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError, KeyError):
+        return None
+    return None if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022) else path
 
 
 @functools.cache
-def _setting() -> bytes:
+def _surroundings() -> bytes:
     package, processor = Path(__file__).parent.parent, Path("/proc/cpuinfo")
-    parts = ("_kernels", "_posteriors", "_propensity")
-    source = b"".join(file.read_bytes() for part in parts for file in sorted((package / part).glob("*.py")))
+    parts = ("_kernels", "_posteriors", "_runtime")
+    source = [file.read_bytes() for part in parts for file in sorted((package / part).rglob("*.py"))]
+    if not source:
+        raise LookupError("the package's source cannot be read")
     lines = processor.read_text().splitlines() if processor.exists() else []
     features = next((line for line in lines if line.startswith(("flags", "Features"))), platform.node())
-    flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = jax.__version__, jaxlib.__version__, platform.python_version(), platform.machine()
-    return source + repr((features, flags, versions)).encode()
+    return b"".join(source) + repr((features, os.environ.get("XLA_FLAGS"), versions)).encode()
 
 
 def _described(x: Any) -> Any:
@@ -47,31 +61,51 @@ def _described(x: Any) -> Any:
         return _described((x.func, x.args, tuple(x.keywords.items())))
     if isinstance(x, tuple):
         return tuple(map(_described, x))
-    return f"{x.__module__}.{x.__qualname__}" if hasattr(x, "__qualname__") else x
+    if not hasattr(x, "__qualname__"):
+        return x
+    if not x.__module__.startswith("tsprop_jax."):
+        raise LookupError("a user's own family can change without our knowing")
+    return f"{x.__module__}.{x.__qualname__}"
+
+
+def _path(description: tuple[Any, ...]) -> Path | None:
+    with contextlib.suppress(LookupError, OSError):
+        key = hashlib.sha256(_surroundings() + repr(_described(description)).encode()).hexdigest()
+        return (place := folder()) and place / f"{key}.kernel"
+    return None
+
+
+def _load(path: Path) -> Any:
+    if not path.is_file():
+        return None
+    name, code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks its checksum
+    if name != path.name:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    devices = jax.local_devices(backend="cpu")[:1]
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, "cpu", devices)
 
 
 def _save(path: Path, compiled: Any) -> None:
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        (whole := Path(folder, path.name)).write_bytes(
-            zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
-        )
+    content = zlib.compress(pickle.dumps((path.name, *serialize_executable.serialize(compiled))), 1)
+    with tempfile.TemporaryDirectory(dir=path.parent) as temporary:
+        (whole := Path(temporary, path.name)).write_bytes(content)
         whole.replace(path)
     for old in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
         old.unlink()
 
 
-def stored(description: tuple[Any, ...], build: Callable[[], Any]) -> Any:
-    """What `build` compiles. A damaged or unwritable store only costs the time to compile again."""
-    if _folder is None:
-        return build()
-    path = _folder / f"{hashlib.sha256(_setting() + repr(_described(description)).encode()).hexdigest()}.kernel"
+def stored(description: tuple[Any, ...], build: Callable[[str], Any]) -> Any:
+    """What `build(name)` compiles, as a program of that name."""
+    if (path := _path(description)) is None:
+        return build("tsprop")
     with contextlib.suppress(Exception):
-        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
-        path.touch()
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
-        )
-    compiled = build()
+        if (loaded := _load(path)) is not None:
+            return loaded
+    # An executable that came from JAX's own cache loses its machine code when it is saved again. A program's name
+    # is part of that cache's key, so a name never used before makes sure that this one is really compiled.
+    compiled = build(f"tsprop_{uuid.uuid4().hex}")
     with contextlib.suppress(Exception):
         _save(path, compiled)
     return compiled

@@ -1,7 +1,8 @@
 """Runs a kernel over many rows, in blocks: each tier takes only the rows that the ones before left unsettled."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -18,10 +19,18 @@ class Tier:
 
     function: Callable[[Any], tuple[Any, Array]]
     rows: int  # per block, on a CPU
+    in_numpy: int = 0  # the most rows times arms for which NumPy is quicker than compiling; 0 if it cannot run there
 
     def block_rows(self, n_rows: int, platform: str) -> int:
         most = self.rows * (1 if platform == "cpu" else _ACCELERATOR_FACTOR)
         return min(most, -(-n_rows // SMALLEST_BLOCK) * SMALLEST_BLOCK)
+
+
+@contextlib.contextmanager
+def plain_settings() -> Iterator[None]:
+    """Kernels are written for JAX's default rules of promotion, whatever the caller has chosen for their own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def fitting(budget: int, per_row: int, most: int = 256) -> int:

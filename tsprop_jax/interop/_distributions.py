@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from tsprop_jax._checks import is_traced
 from tsprop_jax._posteriors import Beta, Gamma, LogNormal, MultivariateNormal, Normal, Posterior, StudentT
-from tsprop_jax._propensity.inputs import is_traced
 from tsprop_jax.interop._common import UnsupportedError
 
 # By class name: the family, and the attributes that hold its parameters in NumPyro or else in distrax.

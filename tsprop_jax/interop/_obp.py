@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tsprop_jax._arrays import rows
+from tsprop_jax._checks import require
 from tsprop_jax._posteriors import Beta, Posterior
 from tsprop_jax._propensity.api import log_propensity
-from tsprop_jax._propensity.checks import require
 from tsprop_jax.interop._common import UnsupportedError, contexts, refuse_saturation, with_noise
 from tsprop_jax.models import per_arm_posterior
 from tsprop_jax.ope import weights

@@ -12,9 +12,9 @@ import optax
 from jax import Array
 
 from tsprop_jax._arrays import positive, rows
+from tsprop_jax._checks import require
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity
-from tsprop_jax._propensity.checks import require
 from tsprop_jax.learn._objective import Log, Objective, exploration
 
 Policy = Callable[[Any, Any], Posterior]

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from tsprop_jax._arrays import actions, floats, positive
+from tsprop_jax._checks import require
 from tsprop_jax._posteriors import Beta, Normal
-from tsprop_jax._propensity.checks import require
 
 
 def checked_rewards(reward: Any, *, binary: bool) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from tsprop_jax._arrays import floats
+from tsprop_jax._checks import check_covariance, require
 from tsprop_jax._posteriors import MultivariateNormal, Normal
-from tsprop_jax._propensity.checks import check_covariance, require
 
 
 def _einsum(xp: Any) -> Any:

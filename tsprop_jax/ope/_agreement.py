@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tsprop_jax._arrays import actions, floats, rows
-from tsprop_jax._propensity.checks import require
+from tsprop_jax._checks import require
 
 LEVEL = 1e-3  # a right policy is called wrong less often than this
 _RARE = 1e-3  # of a uniform share

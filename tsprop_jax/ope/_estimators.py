@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tsprop_jax._arrays import positive, rows
+from tsprop_jax._checks import is_traced, require
 from tsprop_jax._posteriors.base import as_array
-from tsprop_jax._propensity.checks import require
-from tsprop_jax._propensity.inputs import is_traced
 from tsprop_jax.ope import _formulas
 from tsprop_jax.ope._formulas import FORMULAS, Estimate, Terms
 

@@ -1,9 +1,13 @@
-"""Adaptive Gauss-Legendre integration over the whole line: out to the right from a start, then out to the left.
+"""Adaptive integration over the whole axis: the slow path, which serves any row that the grids give up.
 
-Two things limit a panel. The last Legendre coefficients of the integrand estimate its error, and a panel
-that fails is tried again smaller. And panels shrink geometrically towards every arm's centre, because no
-error estimate can see a narrow arm that falls between two nodes. Positions are sums of two floats, so that
-arms far narrower than the spacing of floats at their centres are resolved at every level.
+From a starting point, the march lays panels to the right until nothing that matters is left there, and then to the
+left. Each panel is integrated by a Gauss-Legendre rule. Two things limit its length:
+
+- The integrand's last Legendre coefficients estimate the rule's error. A panel that fails is tried again, shorter.
+- Panels shrink as they near any arm's centre, because no error estimate can see a narrow arm between two nodes.
+
+A point on the axis is held as the sum of two floats, since an arm can be narrower than the gap between floats at
+its centre. A row that has not finished after some hundreds of panels is given up, and its answer is NaN.
 """
 
 import functools
@@ -13,9 +17,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import legendre
 
+from tsprop_jax._kernels.backend import stop_gradient, while_loop, xp
 from tsprop_jax._kernels.independent.arms import Arms
 from tsprop_jax._kernels.special.floats import by_precision, two_sum
 
@@ -69,15 +74,15 @@ def estimate_error(terms: Array) -> Array:
 
     The rule's error is about the square of the last coefficients that the nodes can see.
     """
-    last_two = jnp.asarray(_rule(n_nodes(terms))[2], terms.dtype)
-    unresolved = sum(jnp.abs((terms * row[:, None]).sum(-2)) for row in last_two)
-    return unresolved * jnp.minimum(1, 10 * unresolved / (terms.sum(-2) + jnp.finfo(terms.dtype).tiny))
+    last_two = xp.asarray(_rule(n_nodes(terms))[2], terms.dtype)
+    unresolved = sum(xp.abs((terms * row[:, None]).sum(-2)) for row in last_two)
+    return unresolved * xp.minimum(1, 10 * unresolved / (terms.sum(-2) + jnp.finfo(terms.dtype).tiny))
 
 
 def _longest_panel(arms: Arms, at: Point, direction: Array) -> Array:
     ahead = -at.standardised(arms) * direction
-    widths = jnp.maximum(_NEAR_PANEL, jnp.where(ahead > 0, _APPROACH * ahead, -_RETREAT * ahead))
-    return jnp.where(arms.mask, widths * arms.width, jnp.inf).min((0, 1))
+    widths = xp.maximum(_NEAR_PANEL, xp.where(ahead > 0, _APPROACH * ahead, -_RETREAT * ahead))
+    return xp.where(arms.mask, widths * arms.width, jnp.inf).min((0, 1))
 
 
 def march(
@@ -94,31 +99,29 @@ def march(
 
     `levels` is the most places at which narrow arms can matter, which bounds the work.
     """
-    nodes, weights = (jnp.asarray(x, length.dtype)[:, None] for x in _rule(n_nodes(length))[:2])
-    start, first_length = lax.stop_gradient((start, length))
+    nodes, weights = (xp.asarray(x, length.dtype)[:, None] for x in _rule(n_nodes(length))[:2])
+    start, first_length = stop_gradient((start, length))
 
     def step(state: _State) -> _State:
-        length = lax.stop_gradient(jnp.minimum(state.length, _longest_panel(arms, state.at, state.direction)))
+        length = stop_gradient(xp.minimum(state.length, _longest_panel(arms, state.at, state.direction)))
         stride = state.direction * length
         verdict = panel(state.at.standardised(arms, stride * nodes), length * weights, state.total)
-        error = lax.stop_gradient(verdict.error)
+        error = stop_gradient(verdict.error)
         accept = (error <= 1) & (state.direction != 0)
         turn = accept & (state.direction > 0) & verdict.right_done
         stop = accept & (state.direction < 0) & verdict.left_done
-        moved = state.at.moved(jnp.where(accept, stride, 0))
-        factor = jnp.clip(0.85 * error ** (-0.7 / len(nodes)), 1 / _GROWTH, _GROWTH)
+        moved = state.at.moved(xp.where(accept, stride, 0))
+        factor = xp.clip(0.85 * error ** (-0.7 / len(nodes)), 1 / _GROWTH, _GROWTH)
         return _State(
-            at=jax.tree.map(functools.partial(jnp.where, turn), start, moved),
-            direction=jnp.where(turn, -1, jnp.where(stop, 0, state.direction)),
-            length=jnp.where(turn, first_length, length * jnp.where(accept, factor, jnp.minimum(factor, 0.6))),
-            total=jax.tree.map(functools.partial(jnp.where, accept), verdict.total, state.total),
+            at=jax.tree.map(functools.partial(xp.where, turn), start, moved),
+            direction=xp.where(turn, -1, xp.where(stop, 0, state.direction)),
+            length=xp.where(turn, first_length, length * xp.where(accept, factor, xp.minimum(factor, 0.6))),
+            total=jax.tree.map(functools.partial(xp.where, accept), verdict.total, state.total),
             tries=state.tries + 1,
         )
 
     def unfinished(state: _State) -> Array:
         return ((state.direction != 0) & (state.length > 0)).any() & (state.tries < 500 + 100 * levels)
 
-    state = lax.while_loop(
-        unfinished, step, _State(start, wanted.astype(length.dtype), first_length, total, jnp.int32(0))
-    )
+    state = while_loop(unfinished, step, _State(start, wanted.astype(length.dtype), first_length, total, xp.int32(0)))
     return state.total, state.direction == 0

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from tsprop_jax._kernels.backend import bitcast, stop_gradient, with_derivative, xp
 
 T = TypeVar("T")
 
@@ -35,7 +37,7 @@ def log_zero(like: Any) -> float:
 
 def or_nan(good: Array, values: T) -> T:
     """A pytree of `values`, with NaN in the rows that are not `good`."""
-    return jax.tree.map(lambda x: jnp.where(good, x, jnp.nan), values)
+    return jax.tree.map(lambda x: xp.where(good, x, jnp.nan), values)
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
@@ -47,18 +49,42 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     return terms[0]
 
 
+def log1p_parts(x: Array) -> tuple[Array, Array, Array]:
+    """n, t and s such that log(1 + x) = n log 2 + 2 t + t³ s, for x from -1/2 up. Below x = 1/2, n is 0."""
+    kind, digits, bias = by_precision(x, (jnp.int32, 23, 127), (jnp.int64, 52, 1023))
+    exponent = bitcast(stop_gradient(xp.where(x < 0.5, 1, (1 + x) * 1.33334)), kind) >> digits
+    power = bitcast(exponent << digits, x.dtype)
+    t = (x + (1 - power)) / (x + (1 + power))
+    series = polynomial([2 / (2 * n + 3) for n in range(by_precision(x, 6, 15))], t * t)
+    return (exponent - bias).astype(x.dtype), t, series
+
+
+def log1p(x: Array) -> Array:
+    """For finite x from -1/2 up. XLA's own is not vectorised, and its `log` is slower than this."""
+    n, t, series = log1p_parts(x)
+    return n * math.log(2) + t * (2 + t * t * series)
+
+
+def exp_and_excess(u: Array) -> tuple[Array, Array]:
+    """exp(u), and exp(u) - 1 - u without cancellation."""
+    near = by_precision(u, 1.0, 0.15)
+    exp, small = xp.exp(u), xp.clip(u, -near, near)
+    series = polynomial([1 / math.factorial(n + 2) for n in range(9)], small)
+    return exp, xp.where(xp.abs(u) < near, small * small * series, exp - 1 - u)
+
+
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """a + b rounded, and what the rounding lost (Knuth)."""
     total = a + b
     from_b = total - a
-    return total, lax.stop_gradient((a - (total - from_b)) + (b - from_b))
+    return total, stop_gradient((a - (total - from_b)) + (b - from_b))
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
     """Cuts the mantissa in two with a bit mask, which a compiler cannot fuse away as it can Veltkamp's product."""
     kind, dropped = by_precision(x, (jnp.int32, 12), (jnp.int64, 27))
-    bits = lax.bitcast_convert_type(lax.stop_gradient(x), kind)
-    high = lax.bitcast_convert_type(bits & -(1 << dropped), x.dtype)
+    bits = bitcast(stop_gradient(x), kind)
+    high = bitcast(bits & -(1 << dropped), x.dtype)
     return high, x - high
 
 
@@ -68,12 +94,17 @@ def minus_product(c: Array, a: Array, b: Array) -> Array:
     return (((c - a_high * b_high) - a_high * b_low) - a_low * b_high) - a_low * b_low
 
 
-@jax.custom_jvp
+def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    high, low = log_ratio(*primals)
+    return (high, low), (tangents[0] / primals[0] - tangents[1] / primals[1], jnp.zeros_like(low))
+
+
+@with_derivative(_log_ratio_jvp)
 def log_ratio(a: Array, b: Array) -> tuple[Array, Array]:
     """log(a / b) as high + low, good to 1e-9 in float32: a Beta arm can be narrower than `log`'s rounding."""
-    (top, top_power), (bottom, bottom_power) = jnp.frexp(a), jnp.frexp(b)
+    (top, top_power), (bottom, bottom_power) = xp.frexp(a), xp.frexp(b)
     shift = (top > math.sqrt(2) * bottom).astype(a.dtype) - (math.sqrt(2) * top < bottom)
-    bottom = bottom * jnp.where(shift < 0, 0.5, 1 + shift)
+    bottom = bottom * xp.where(shift < 0, 0.5, 1 + shift)
     power = (top_power - bottom_power).astype(a.dtype) + shift
     # log(top / bottom) = 2 atanh(u), and |u| < 0.172.
     total, total_low = two_sum(top, bottom)
@@ -82,9 +113,3 @@ def log_ratio(a: Array, b: Array) -> tuple[Array, Array]:
     series = u * u * u * polynomial([2 / (2 * n + 3) for n in range(by_precision(a, 5, 11))], u * u)
     high, low = two_sum(power * _LOG2_HIGH, 2 * u)
     return two_sum(high, low + (series + (power * _LOG2_LOW + 2 * u_low)))
-
-
-@log_ratio.defjvp
-def _log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    high, low = log_ratio(*primals)
-    return (high, low), (tangents[0] / primals[0] - tangents[1] / primals[1], jnp.zeros_like(low))

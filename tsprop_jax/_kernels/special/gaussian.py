@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
+from tsprop_jax._kernels.backend import xp
 from tsprop_jax._kernels.special.floats import by_precision, polynomial
 
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 _MILLS_PIVOT = 4.0  # the z that maps to the middle of the fitted interval; 4 needs the fewest terms
-_BULK_FITTED = 6.5  # covers the reach of every float32 grid
+_BULK_REACH = 6.5  # a tail of 4e-11: past this, float32 grids take it to be 0
 _LEAST_P, _CENTRAL_PIVOT = 1e-12, 2.5  # of the float32 quantile, and where its polynomial is centred
-_BULK_CLIPPED = 8.0  # a tail of 6e-16: as good as 0 in float32
 
 
 @functools.cache
@@ -34,16 +34,22 @@ def _mills_fit(degree: int) -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree)).tolist()
 
 
+def _root_fit(x: np.ndarray, y: np.ndarray, power: int, degree: int) -> list[Any]:
+    """A polynomial whose `power` is y, with the least worst error, by Lawson's reweighting."""
+    allowed = np.minimum(np.minimum(1.5e-7, -3e-6 * np.log(y) * np.maximum(y, 3e-6)), 0.3 * y)
+    root, emphasis = y ** (1 / power), np.ones_like(y)
+    for _ in range(20):
+        fit = Polynomial.fit(x, root, degree, w=y / root / allowed * np.sqrt(emphasis / emphasis.max()))
+        emphasis = emphasis * np.abs(fit(x) ** power - y) / allowed + 1e-12
+    return fit.convert().coef.tolist()
+
+
 @functools.cache
 def _bulk_fits() -> tuple[list[Any], list[Any]]:
-    from scipy import special
-
-    z = _BULK_FITTED * (1 - np.cos(np.linspace(0, np.pi, 400))) / 2
-    tail = special.ndtr(-z)
-    weight = np.maximum(tail, 1e-3) ** 0.35  # favours the centre, where relative error is absolute error
-    root, hazard = (2 * tail) ** (-1 / 16), np.exp(-z * z / 2 - LOG_SQRT_2PI) / tail
-    fits = (Polynomial.fit(z, y, degree, w=weight / y).convert().coef for y, degree in ((root, 10), (hazard, 9)))
-    return next(fits).tolist(), next(fits).tolist()
+    """The 8th root of the tail in |z|, and the 16th root of the density in z². Roots are far smoother."""
+    z = _BULK_REACH * (1 - np.cos(np.linspace(0, np.pi, 200))) / 2
+    tail, pdf = np.array([math.erfc(x / math.sqrt(2)) / 2 for x in z]), np.exp(-z * z / 2 - LOG_SQRT_2PI)
+    return _root_fit(z, tail, 8, 8), _root_fit(z * z, pdf, 16, 5)
 
 
 @functools.cache
@@ -72,7 +78,7 @@ def _central_fit() -> list[Any]:
 def clip(z: Array) -> Array:
     """Keeps z squared, summed over arms, from overflowing."""
     limit = by_precision(z, 1e15, 1e150)
-    return jnp.clip(z, -limit, limit)
+    return xp.clip(z, -limit, limit)
 
 
 def log_pdf(z: Array) -> Array:
@@ -81,19 +87,23 @@ def log_pdf(z: Array) -> Array:
 
 def mills(z: Array) -> Array:
     """Mills' ratio: the mass beyond |z| over the density at z."""
-    t = 1 / (jnp.abs(z) + _MILLS_PIVOT)
+    t = 1 / (xp.abs(z) + _MILLS_PIVOT)
     return polynomial(_mills_fit(by_precision(z, 9, 20)), 1 - 2 * _MILLS_PIVOT * t) * t
 
 
+def _fitted_power(coefficients: list[Any], x: Array, squarings: int) -> Array:
+    square = x * x
+    even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1))
+    return functools.reduce(lambda y, _: y * y, range(squarings), even + odd * x)
+
+
 def bulk(z: Array) -> tuple[Array, Array]:
-    """The density, and the mass beyond |z|. In float32 neither needs an exponential, and both stop falling at 8."""
+    """The density, and the mass beyond |z|, to absolute accuracy. In float32 both are polynomials."""
     if by_precision(z, False, True):
-        pdf = jnp.exp(log_pdf(clip(z)))
-        return pdf, pdf * mills(z)
-    root, hazard = _bulk_fits()
-    distance = jnp.minimum(jnp.abs(z), _BULK_CLIPPED)
-    tail = 0.5 / polynomial(root, distance) ** 16
-    return tail * polynomial(hazard, distance), tail
+        pdf = xp.exp(log_pdf(clip(z)))
+        return pdf, xp.maximum(pdf * mills(z), 1e-100)
+    (tail, pdf), inside = _bulk_fits(), xp.abs(z) < _BULK_REACH
+    return xp.where(inside, _fitted_power(pdf, z * z, 4), 0), xp.where(inside, _fitted_power(tail, xp.abs(z), 3), 1e-20)
 
 
 @jax.custom_jvp

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from tsprop_jax._checks import BadValueError
 from tsprop_jax._posteriors import MultivariateNormal, Posterior
 from tsprop_jax._propensity.api import log_propensity, slate_propensities
-from tsprop_jax._propensity.checks import BadValueError
 from tsprop_jax.logs._rows import Rows
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._posteriors import Posterior
-from tsprop_jax._propensity.mvn import MOST_DIMENSIONS
+from tsprop_jax._propensity.request import MOST_DIMENSIONS
 from tsprop_jax.logs._errors import MOST_ARMS, LogError, listed
 from tsprop_jax.logs._labels import label
 from tsprop_jax.logs._numbers import Lists, holds_lists

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tsprop_jax._propensity.checks import BadValueError, require
+from tsprop_jax._checks import BadValueError, require
 from tsprop_jax.logs._errors import MOST_ARMS, MOST_LOADED_BYTES, LogError
 from tsprop_jax.logs._files.writing import atomic
 from tsprop_jax.logs._labels import label

@@ -10,14 +10,14 @@ import numpy as np
 
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, slate_propensities
-from tsprop_jax._runtime.host import compiling_quickly
+from tsprop_jax._runtime.host import one_off
 from tsprop_jax.logs._labels import AMBIGUOUS, instants
 from tsprop_jax.logs._options import find
 from tsprop_jax.logs._policies.base import Question, Scores, reject_unsettled
 from tsprop_jax.logs._rows import Rows
 
 _CHUNK = 1 << 20  # parameters gathered at once
-_TINY = 200  # posteriors times arms, up to which compiling takes far longer than computing
+_TINY = 1000  # posteriors times arms, up to which compiling takes far longer than computing
 _SMALL = 200_000  # posteriors times arms squared, up to which all arms get the relative accuracy of the played one
 
 
@@ -66,7 +66,7 @@ class ArmTable:
         for start in range(0, len(cases), step := max(_CHUNK // shape[1], 1)):
             keys, slots, places = np.unravel_index(cases[start : start + step], shape)
             posterior, mask = self._posterior(keys)
-            with jax.enable_x64(True), compiling_quickly(self.arm.size <= _TINY):
+            with jax.enable_x64(True), one_off(self.arm.size <= _TINY):
                 values = np.asarray(
                     log_propensity(posterior, slots, position=places if places.any() else None, mask=mask)
                 )
@@ -85,7 +85,7 @@ class ArmTable:
         depth = int(position.max(initial=0)) + 1
         new = np.unique(key[self._cache(False, depth - 1)[key, 0] == np.inf])
         posterior, mask = self._posterior(new)
-        with jax.enable_x64(True), compiling_quickly(self.arm.size <= _TINY):
+        with jax.enable_x64(True), one_off(self.arm.size <= _TINY):
             slate = (
                 np.asarray(slate_propensities(posterior, depth, mask=mask))
                 if len(new)

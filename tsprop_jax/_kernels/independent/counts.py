@@ -1,0 +1,98 @@
+"""How many arms draw more than x. An arm that draws x takes position l when exactly l others do.
+
+With S_j = 1 - F_j the chance that arm j exceeds x, the chance that exactly l do is the coefficient of t^l in the
+product of the polynomials F_j + S_j t. Its first coefficient is the product of CDFs in the paper's Eq. 5.
+Counts are arrays of the first `depth` coefficients, [l, node, row].
+"""
+
+import functools
+import itertools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from tsprop_jax._kernels.backend import once, scan, schedule, xp
+from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms
+from tsprop_jax._kernels.special.floats import by_precision, two_sum
+
+_UNROLLED_DEPTH, _GROUP = 4, 8
+
+
+def need_care(arms: Arms) -> bool:
+    """Whether there are so many arms that rounding in a plain product would lose too many of their small chances."""
+    return arms.n_arms > (200 if arms.family._from_densities else 64) and by_precision(arms.width, True, False)
+
+
+def _one_more(counts: Array) -> Array:
+    """Multiplies by t."""
+    return xp.concatenate([xp.zeros_like(counts[:1]), counts[:-1]])
+
+
+def _running(cdf: Array, sf: Array, depth: int, careful: bool, *, reverse: bool = False) -> tuple[Array, Array]:
+    """The counts of all arms, and for each arm those of the arms before it."""
+    nothing = xp.zeros((depth, *cdf.shape[1:]), cdf.dtype)
+    start = xp.concatenate([nothing[:1] + 1, nothing[1:]])
+    if not careful:
+        return scan(lambda c, arm: (c * arm[0] + _one_more(c) * arm[1], c), start, (cdf, sf), reverse=reverse)
+
+    def add_arm(state: tuple[Array, Array], arm: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (counts, lost), (below, above) = state, arm
+        rare = above < 0.5  # then the small change is added exactly; otherwise the plain product is accurate
+        kept, change = xp.where(rare, counts, counts * below), _one_more(counts) - xp.where(rare, counts, 0)
+        return two_sum(kept, above * change + lost * below), counts
+
+    (everyone, _), before = scan(add_arm, (start, nothing), (cdf, sf), reverse=reverse)
+    return everyone, before
+
+
+def _unrolled(cdf: Array, sf: Array, depth: int) -> list[Array]:
+    def add_arm(counts: list[Array], arm: tuple[Array, Array]) -> list[Array]:
+        return [counts[0] * arm[0], *(now * arm[0] + fewer * arm[1] for fewer, now in itertools.pairwise(counts))]
+
+    arms = list(zip(*((x if schedule() == "numpy" else jnp.unstack(x)) for x in (cdf, sf)), strict=True))
+    return functools.reduce(add_arm, arms[1:], [*arms[0], *[xp.zeros_like(cdf[0])] * depth][:depth])
+
+
+def _product(first: Any, second: Any) -> list[Array]:
+    terms = ((first[i] * second[n - i] for i in range(n + 1)) for n in range(len(first)))
+    return [functools.reduce(operator.add, parts) for parts in terms]
+
+
+def _with_empty_groups(counts: list[Array], multiple: int) -> list[Array]:
+    if not (extra := -len(counts[0]) % multiple):
+        return counts
+    return [xp.concatenate([x, xp.full((extra, *x.shape[1:]), i == 0, x.dtype)]) for i, x in enumerate(counts)]
+
+
+def all_above(cdf: Array, sf: Array, depth: int, careful: bool) -> Any:
+    """The counts of all arms, as a sequence."""
+    if depth == 1 and careful:  # in logs, with what rounding took from each CDF
+        return [xp.exp(once(xp.log(cdf) - xp.where(cdf > 0.5, (cdf - 1) + sf, 0)).sum(0))]
+    if careful or depth > _UNROLLED_DEPTH:
+        return _running(cdf, sf, depth, careful)[0]
+    if len(cdf) <= FEW_ARMS:
+        return _unrolled(cdf, sf, depth)
+    # Small groups side by side, and then pairs of groups until one is left.
+    counts = _unrolled(*(x.reshape(_GROUP, -1, *x.shape[1:]) for x in _with_empty_groups([cdf, sf], _GROUP)), depth)
+    while len(counts[0]) > 1:
+        counts = _with_empty_groups(once(counts), 2)
+        half = len(counts[0]) // 2
+        counts = _product([x[:half] for x in counts], [x[half:] for x in counts])
+    return [x[0] for x in counts]
+
+
+def others_above(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Array]:
+    """For each arm the counts of the others, as a sequence of [arm, node, row]; and the counts of all arms."""
+    everyone, before = _running(cdf, sf, depth, careful)
+    after = _running(cdf, sf, depth, careful, reverse=True)[1]
+    if depth <= _UNROLLED_DEPTH:
+        return _product(*([x[:, i] for i in range(depth)] for x in (before, after))), everyone
+    after = xp.moveaxis(after, 1, 0)
+
+    def horner(total: Array, coefficient: Array) -> tuple[Array, None]:
+        return _one_more(total) + coefficient * after, None
+
+    others = scan(horner, xp.zeros_like(after), xp.moveaxis(before, 1, 0), reverse=True)[0]
+    return others, everyone

@@ -1,0 +1,63 @@
+"""From a smooth function's values at evenly spaced nodes, its integral from each node onwards.
+
+The integral over one cell, from a node to the next, is a fixed weighted sum of the values around the cell. The cells
+are then added up from the right. Arrays are [arm, node, row], and the function is taken to be 0 off the grid. On the
+left that is false, and spoils the first few nodes, but there the edge has made the integrand negligible.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tsprop_jax._kernels.backend import matmul, once, schedule, xp
+from tsprop_jax._kernels.special.floats import by_precision
+
+GROUP = 8  # the number of nodes must be a multiple of this
+_STENCILS = (8, 1.3, 1e-6), (20, 3.0, 1e-12)  # for float32 and float64: the arguments of `_weights`
+
+
+@functools.cache
+def _weights(half_width: int, decay: float, floor: float) -> list[float]:
+    """For each pair of values on either side of a cell. They are fitted to the frequencies that a resolved arm has."""
+    frequency = np.linspace(1e-3, 0.95 * np.pi, 1000)
+    importance = (np.exp(-decay * frequency**2) + floor) / frequency
+    basis = 2 * np.cos(np.outer(frequency, np.arange(half_width) + 0.5))
+    weights = np.linalg.lstsq(basis * importance[:, None], np.sinc(frequency / (2 * np.pi)) * importance)[0]
+    return (weights / (2 * weights.sum())).tolist()
+
+
+@functools.cache
+def _matrix(n_nodes: int, *stencil: float) -> np.ndarray:
+    weights = _weights(*stencil)
+    size = n_nodes + len(weights)
+    cells = sum(w * (np.eye(size, n_nodes, -i) + np.eye(size, n_nodes, i + 1)) for i, w in enumerate(weights))
+    return np.cumsum(np.asarray(cells)[::-1], 0)[::-1][:n_nodes]
+
+
+def _added(parts: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
+
+
+def _sums_onwards(x: Array, first: int) -> Array:
+    """Along the last axis but one: each entry's sum with those after it, counted from the `first` after it."""
+    counted = np.triu(np.ones((x.shape[-2],) * 2, x.dtype), first)
+    return _added(counted[:, i, None] * x[..., i, None, :] for i in reversed(range(x.shape[-2])))
+
+
+def from_the_right(values: Array) -> Array:
+    stencil, (n_arms, n_nodes, n_rows) = by_precision(values, *_STENCILS), values.shape
+    if schedule() != "cpu":
+        return matmul(xp.asarray(_matrix(n_nodes, *stencil), values.dtype), values)
+    # The same product in three short passes, which XLA's CPU code runs several times faster.
+    half = len(weights := _weights(*stencil))
+    padded = once(jnp.pad(values, ((0, 0), (half, half), (0, 0))))
+    pairs = [padded[:, half - i :][:, :n_nodes] + padded[:, half + i + 1 :][:, :n_nodes] for i in range(half)]
+    cells = once(_added(weights[i] * pairs[i] for i in reversed(range(half)))).reshape(n_arms, -1, GROUP, n_rows)
+    groups = once(_added(jnp.unstack(cells, axis=2)))
+    counted = jnp.asarray(np.triu(np.ones((groups.shape[1],) * 2), 1), values.dtype)
+    beyond = once(_sums_onwards(groups, 1) if groups.shape[1] <= 2 * GROUP else matmul(counted, groups))
+    return (_sums_onwards(cells, 0) + beyond[:, :, None]).reshape(values.shape)

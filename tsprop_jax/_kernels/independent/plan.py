@@ -1,0 +1,119 @@
+"""Where to put the nodes of one grid that all of a row's arms share.
+
+The draw that takes a given position is almost never left of some point, the edge: too many arms are nearly sure
+to exceed that. An arm that lies wholly left of the edge does not matter. A narrow arm that does matter must be
+close to the edge, or it would have pushed the edge further right. So the nodes are dense at the edge and spread
+out from it: node i is at
+
+    x = edge + knee * (exp(t) - 1),   t = (i + 1/2) * step.
+
+The midpoint rule in t converges exponentially once every arm has about one node per width, and that sets the step.
+For position l, up to l narrow arms can lie far right of the edge. Such a row may need too many nodes, and is given up.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from tsprop_jax._kernels.backend import once, repeat, stop_gradient, xp
+from tsprop_jax._kernels.independent.arms import Arms, sum_arms
+
+_KNEE = 5.0  # in widths of the narrowest arm: the grid is even up to here and geometric beyond
+_SHOULDER = 2.5  # an arm needs its finest spacing about this many widths right of its centre
+
+
+class Accuracy(NamedTuple):
+    reach: float  # the grid covers tails down to those of a normal at this many deviations
+    density: float  # nodes per width, at the arm that needs the most
+    crowding: float  # n like arms make the largest draw's density sharper: this share more nodes per log n
+    least_density: float = 0.0
+
+
+class Extent(NamedTuple):
+    """Each arm's centre, and the ends of its mass, measured from the edge."""
+
+    centre: Array
+    start: Array
+    end: Array
+
+
+class Grid(NamedTuple):
+    origin: Array  # each arm's z at the edge
+    knee: Array
+    length: Array  # in t
+    n_nodes: Array  # how many the row needs, not rounded; infinite or NaN if no grid can serve it
+
+    def nodes(self, index: Array, step: Array) -> tuple[Array, Array]:
+        """Each node's distance from the edge, and 1 over its weight."""
+        growth = xp.exp((index + 0.5) * step)
+        return self.knee * (growth - 1), 1 / (self.knee * step * growth)
+
+
+def widened(reach: float, n_arms: int) -> float:
+    """The reach at which all arms' tails together are as small as ten arms' are at `reach`."""
+    return math.sqrt(reach**2 + 2 * math.log(max(n_arms / 10, 1)))
+
+
+def without_highest(arms: Arms, start: Array, position: Any, depth: int) -> tuple[Array, Array]:
+    """The arms left once the `position` that start furthest right are set aside, and the least start among those."""
+
+    def set_aside(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, least = state
+        highest = arms.largest(start, rest)
+        first = -arms.largest(-arms.index.astype(start.dtype), rest & (start >= highest))
+        return rest & ((arms.index.astype(start.dtype) != first) | (i >= position)), xp.where(
+            i < position, highest, least
+        )
+
+    state = xp.broadcast_to(arms.mask, start.shape), xp.full_like(start[0], jnp.inf)
+    return repeat(depth - 1, set_aside, state) if depth > 1 else state
+
+
+def _joint_edge(arms: Arms, rest: Array, centre: Array, leader: Array, reach: float) -> Array:
+    """How far right of the `leader`'s start the chance stays negligible that all the `rest` draw less. By bisection."""
+    width = arms.largest(arms.width, leader)
+    limit = xp.maximum(arms.largest(centre, leader), 0) + width
+    origin, per_width = (limit - centre) / arms.width, 1 / arms.width
+
+    def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        near, safe = bounds  # distances left of the limit, which heavy tails can make very unlike
+        middle = once(xp.sqrt((near + width) * (safe + width)) - width)
+        falls = xp.where(rest, arms.family._fall(arms.shape, origin - middle * per_width, reach), 0)
+        negligible = once(sum_arms(falls)) >= 1
+        return xp.where(negligible, near, middle), xp.where(negligible, middle, safe)
+
+    return limit - repeat(5 if arms.family._from_densities else 3, halve, (xp.zeros_like(limit), limit))[1]
+
+
+def extent(arms: Arms, reach: float, position: Any = 0, depth: int = 1) -> Extent:
+    """Finds the edge for `position`, which is below `depth` and below the number of available arms."""
+    left, right = (z * arms.width for z in stop_gradient(arms.family._span(arms.shape, reach, arms.width)))
+    # Subtract in stages: the first is only as fine as the floats around the centres.
+    centre = (arms.centre - stop_gradient(arms.largest(arms.centre + left))) + arms.low
+    fixed = stop_gradient(centre)
+    rest, aside = without_highest(arms, fixed + left, position, depth)
+    edge = arms.largest(fixed + left, rest)
+    leader = rest & (fixed + left >= edge - 1e-3 * arms.width)
+    edge = xp.minimum(edge + _joint_edge(arms, rest, fixed - edge, leader, reach), aside)
+    centre = centre - once(stop_gradient(edge))
+    return Extent(centre, centre + left, centre + right)
+
+
+def grid(arms: Arms, centre: Array, matters: Array, end: Array, accuracy: Accuracy, position: Any = None) -> Grid:
+    """The grid from the edge to `end` that resolves each arm that `matters`. Both are measured from the edge."""
+    middle, fineness = arms.family._detail(arms.shape)
+    finest, shoulder = arms.width * fineness, centre + (middle + _SHOULDER) * arms.width
+    knee = -_KNEE * arms.largest(-finest, matters)
+    if position is not None:  # a narrow arm far from the edge gains nothing from a grid that is finer at the edge
+        urgency = xp.where(matters, xp.maximum(shoulder, 0) / finest, 0) ** 4
+        knee = once(xp.maximum(knee, 0.5 * sum_arms(urgency * shoulder) / (sum_arms(urgency) + 1)))
+    need = xp.where(matters, xp.maximum(knee + shoulder, 0) / finest, 0)
+    most = arms.largest(need)
+    share = (need / most) ** 2
+    crowding = accuracy.crowding * (1 if position is None else xp.sqrt(1 + 0.6 * position))
+    density = accuracy.density * (1 + crowding * xp.log(sum_arms((share * share) * (share * share))))
+    length = xp.log(1 + xp.maximum(end, 0) / knee)
+    n_nodes = xp.where(arms.known.any(0), jnp.inf, length * most * xp.maximum(density, accuracy.least_density))
+    return once(Grid(-centre / arms.width, *stop_gradient((knee, length, n_nodes))))

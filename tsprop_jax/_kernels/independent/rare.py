@@ -1,0 +1,139 @@
+"""A rare action at the first position, to relative accuracy: Eq. 5 in logs, on a grid laid over its own peak.
+
+A rare arm wins with a draw far above its usual ones, while its rivals draw far below theirs. That happens left of
+the shared grid's edge, so this kernel finds the window where it does. Where every density is log-concave the
+integrand is too: it has one peak, and falls away at least geometrically. A cheap outline of the integrand finds the
+window, and a grid as in `plan` covers it. Distances on the axis are measured from the played arm's centre.
+
+A row is given up if an arm needs more nodes than there are, if the integrand has not died away at the window's
+ends, or if its log bends too sharply from node to node for the midpoint rule to be exact.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from tsprop_jax._kernels.backend import matmul, once, scan, schedule, stop_gradient, while_loop, xp
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.independent import plan
+from tsprop_jax._kernels.independent.arms import Arms, Family, Tails, flux_gradient, sum_arms
+from tsprop_jax._kernels.independent.cumulative import GROUP
+from tsprop_jax._kernels.independent.nodes import sum_nodes
+from tsprop_jax._kernels.special.floats import by_precision, or_nan, polynomial
+
+_PROBES, _MOST_ZOOMS = 12, 12
+# For float32 and float64:
+_ACCURACY = plan.Accuracy(6.3, 0.85, 0.0), plan.Accuracy(8.3, 1.5, 0.0)
+_DEPTH = 16.0, 27.0  # the window ends where the outline is this far below its peak, in logs
+_TOLERANCE = 3e-6, 3e-10
+
+
+def _outline(arms: Arms, z: Array) -> Array:
+    """Roughly the log of the integrand. Each rival is taken for a normal arm whose log density has fallen as far."""
+    fall = arms.family._outline(arms.shape, z)
+    root = xp.sqrt(xp.maximum(-2 * fall, 0))
+    inverse = 1 / (1 + root / 8 + root * root / 17)
+    lower = fall - 0.69 - 3.2 * root / (4 + root)
+    log_cdf = xp.where(z < 0, lower, -0.69 * (inverse * inverse) ** 4)
+    return once(sum_arms(once(xp.where(arms.played, fall, xp.where(arms.mask, log_cdf, 0)))))
+
+
+def _window(arms: Arms, centre: Array, start: Array, end: Array) -> Array:
+    """Zooms in on the two ends. Probes are densest on the left, where a narrow rival makes a cliff."""
+    share = xp.arange(_PROBES, dtype=start.dtype)[:, None] / (_PROBES - 1)
+    share = share * (0.15 + 0.85 * share)
+
+    per_width = 1 / arms.width
+
+    def zoom(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        ends, searching, rounds = state
+        x = once(ends[0] + share * (ends[1] - ends[0]))
+        height = _outline(arms, (x - centre) * per_width)
+        high = height >= height.max(0) - by_precision(x, *_DEPTH)
+        left = xp.where(high[1:], x[:-1], jnp.inf).min(0)
+        right = xp.where(high[:-1], x[1:], -jnp.inf).max(0)
+        new = xp.stack([xp.where(high[0], x[0], left), xp.where(high[-1], x[-1], right)])
+        return xp.where(searching, new, ends), searching & (new[1] - new[0] < 0.6 * (ends[1] - ends[0])), rounds + 1
+
+    state = xp.concatenate([start, end]), arms.valid, xp.int32(0)
+    return while_loop(lambda state: state[1].any() & (state[2] < _MOST_ZOOMS), zoom, state)[0]
+
+
+def _error(log_terms: Array, terms: Array) -> Array:
+    """Of the terms' sum: what lies past the ends, and what the rule would miss of a normal curve that bends as much."""
+    bend = xp.maximum(2 * log_terms[1:-1] - log_terms[:-2] - log_terms[2:], 1e-2)
+    missed = (terms[1:-1] * xp.exp(-2 * math.pi**2 / bend)).sum(0)
+    beyond = (terms[i] / xp.maximum(log_terms[j] - log_terms[i], 1e-20) for i, j in ((0, 1), (-1, -2)))
+    return 2 * missed + sum(beyond)
+
+
+@functools.cache
+def _interpolation(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev points on [-1, 1], and the matrix from values there to a polynomial's coefficients.
+
+    Its last two rows give the highest Chebyshev coefficients instead, which measure the polynomial's error.
+    """
+    points = chebyshev.chebpts1(n)
+    last_two = np.linalg.inv(chebyshev.chebvander(points, n - 1))[-2:]
+    return points, np.vstack([np.linalg.inv(np.vander(points, increasing=True)), last_two])
+
+
+def _gradient(
+    arms: Arms, tails: Tails, origin: Array, span: Array, x: Array, flux: Array
+) -> tuple[tuple[Array, ...], Array]:
+    """The gradient, and the rows where it is accurate.
+
+    Velocities are dear, and far smoother than the integrand, so they are computed at a few points and interpolated.
+    """
+    points, matrix = (jnp.asarray(y, x.dtype) for y in _interpolation(by_precision(x, 8, 16)))
+    fits = once([matmul(matrix, v) for v in tails.velocities(origin + span * (points[:, None] + 1) / 2 / arms.width)])
+    u = once(2 * x / span - 1)
+    velocities = once([polynomial(jnp.unstack(fit[:, :-2, None], axis=1), u) for fit in fits])
+    slopes = tuple(jax.tree.map(sum_nodes, part).by_arm(arms) for part in flux_gradient(arms, velocities, flux))
+    errors = flux_gradient(arms, [jnp.abs(fit[:, -2:]).sum(1, keepdims=True) for fit in fits], sum_nodes(flux)[:, None])
+    error = jnp.stack([jnp.abs(jax.tree.map(sum_nodes, part).by_arm(arms)) for part in errors])
+    return slopes, error.max((0, 1)) <= by_precision(x, 5e-4, 3e-7) * jnp.abs(jnp.stack(slopes)).max((0, 1))
+
+
+def log_propensity(family: Family, block: Block, *, gradient: bool, n_nodes: int) -> tuple[Any, Array]:
+    """log P(the played arm has the largest draw) and, if asked, its gradient in each parameter."""
+    arms = Arms(family, block, gradient=gradient)
+    tails, accuracy, dtype = Tails(arms), by_precision(arms.width, *_ACCURACY), arms.width.dtype
+    centre = (arms.centre - stop_gradient(arms.of_played(arms.centre))) + arms.low
+    start, end = (centre + z * arms.width for z in family._span(arms.shape, accuracy.reach, arms.width))
+    own_start, own_end = arms.of_played(start), arms.of_played(end)
+    furthest = xp.maximum(arms.largest(end), arms.largest(centre) + own_end)
+    left, right = _window(arms, *stop_gradient((centre, own_start, furthest)))
+    matters = arms.played | (arms.mask & (end > left))
+    # An arm's centre may lie far right of the window, and it needs resolving only within it.
+    grid = plan.grid(arms, xp.minimum(centre, right) - left, matters, right - left, accuracy)
+    origin, per_width, own_width = (left - centre) / arms.width, 1 / arms.width, arms.of_played(arms.width)
+
+    def at_nodes(_: None, index: Array) -> tuple[None, Any]:
+        x, rate = grid.nodes(index, grid.length / n_nodes)
+        tail = once(tails.at(origin + x * per_width))
+        factors = once(xp.where(arms.played, tail.log_pdf, tail.log_chances()[0]))
+        return None, once((sum_arms(factors) - xp.log(rate * own_width), (x, tail.hazards()[0]) if gradient else ()))
+
+    index = xp.arange(n_nodes, dtype=dtype).reshape(-1, GROUP if schedule() == "cpu" else n_nodes, 1)
+    log_terms, for_gradient = scan(at_nodes, None, index)[1]
+    log_terms = log_terms.reshape(n_nodes, -1)
+    shift = once(stop_gradient(log_terms.max(0)))
+    mass = once((terms := xp.exp(log_terms - shift)).sum(0))
+    log_p = xp.minimum(shift + xp.log(mass), 0)
+    allowed = by_precision(mass, *_TOLERANCE) * xp.clip(-log_p, 1, 10)
+    settled = (grid.n_nodes[0] <= n_nodes) & (once(_error(log_terms - shift, terms)) < allowed * mass)
+    settled &= (arms.played & arms.mask).any((0, 1)) & (True if block.position is None else block.position == 0)
+    slopes: tuple[Array, ...] = ()
+    if gradient:
+        x, hazard = (jnp.moveaxis(y, 0, -3).reshape(*y.shape[1:-2], n_nodes, -1) for y in for_gradient)
+        flux = once(jnp.where(arms.mask & ~arms.played, hazard * per_width, 0) * (terms / mass))
+        slopes, accurate = _gradient(arms, tails, origin, right - left, x, flux)
+        settled &= accurate
+    return or_nan(arms.valid, (log_p, slopes)), settled | ~arms.valid

@@ -1,0 +1,92 @@
+"""From what a caller passes to arrays of the working dtype and shape. The dtype is decided here alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tsprop_jax._checks import is_traced
+from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.special.floats import x64_enabled
+from tsprop_jax._posteriors.base import as_array
+from tsprop_jax._runtime.rowwise import is_sharded
+
+
+def library(x: Any) -> Any:
+    """NumPy for arrays already in this process's memory, since JAX would compile anew for each shape."""
+    on_device = isinstance(x, jax.Array) and (is_traced(x) or is_sharded(x) or jax.default_backend() != "cpu")
+    return jnp if on_device else np
+
+
+def working_dtype(arrays: Sequence[Any]) -> np.dtype:
+    """JAX's rule, but never below float32. Whole numbers and Python scalars take the others' type."""
+    floats = [
+        x.dtype
+        for x in arrays
+        if x.ndim and x.dtype.kind in "fV" and not getattr(x, "weak_type", False)  # bfloat16 is of kind V
+    ]
+    wide = x64_enabled() and (not floats or any(dtype == np.float64 for dtype in floats))
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def narrowed(x: Any, dtype: np.dtype, *, keep_lost: bool) -> tuple[Any, Any]:
+    """`x` as `dtype`, and what that loses of a concrete array (None if nothing)."""
+    if library(x) is jnp:
+        return jnp.asarray(x, dtype), None
+    x = np.asarray(x)
+    if x.dtype == dtype or dtype == np.float64:
+        return x.astype(dtype, copy=False), None
+    with np.errstate(all="ignore"):
+        result = x.astype(dtype)
+        lost = (x - result).astype(dtype) if keep_lost else None
+    if lost is not None and not np.isfinite(lost).all():
+        lost = np.nan_to_num(lost, nan=0, posinf=0, neginf=0)
+    return result, lost if lost is not None and lost.any() else None
+
+
+def broadcast(x: Any, shape: tuple[int, ...]) -> Any:
+    return x if x is None or x.shape == shape else library(x).broadcast_to(x, shape)
+
+
+def common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if len(distinct := set(shapes.values())) == 1:
+        return distinct.pop()
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(
+            " and ".join(f"{name} {shape}" for name, shape in shapes.items()) + " do not broadcast"
+        ) from None
+
+
+def as_index(name: str, value: Any) -> Any:
+    index = as_array(name, value)
+    if not jnp.issubdtype(index.dtype, jnp.integer) and index.size:
+        raise TypeError(f"{name} must hold integers, not {index.dtype}")
+    return index
+
+
+def as_int32(index: Any) -> Any:
+    if index is None or index.dtype == np.int32:
+        return index
+    xp, most = library(index), min(2**31 - 1, jnp.iinfo(index.dtype).max) if index.size else 0
+    return xp.where((index >= 0) & (index <= most), xp.asarray(index).astype(np.int32), np.int32(-1))
+
+
+def for_each(block: Block, n_batch: int, **indices: np.ndarray) -> Block:
+    """Adds a last batch axis along which `block`'s action or position runs through `indices`."""
+    (size,) = {len(x) for x in indices.values()}
+
+    def repeat(x: Any) -> Any:
+        return broadcast(library(x).expand_dims(x, n_batch), (*x.shape[:n_batch], size, *x.shape[n_batch:]))
+
+    shape = (*block.parameters[0].shape[:n_batch], size)
+    filled = {name: np.broadcast_to(x.astype(np.int32), shape) for name, x in indices.items()}
+    return jax.tree.map(repeat, block)._replace(**filled)
+
+
+def has_nan(result: Any) -> bool:
+    xp = library(result)
+    return not is_traced(result) and bool(result.size and xp.isnan(xp.asarray(result).max()))
