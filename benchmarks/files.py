@@ -29,7 +29,7 @@ def command(folder: Path, *arguments: Any) -> tuple[float, float]:
         time.perf_counter(),
     )
     done = subprocess.run(
-        line, cwd=folder, env=os.environ | {"XDG_CACHE_HOME": str(folder)}, capture_output=True, text=True
+        line, cwd=folder, env=os.environ | {"TSPROP_CACHE_DIR": str(folder / "cache")}, capture_output=True, text=True
     )
     status, peak = map(int, done.stdout.split()[-2:])
     if status:

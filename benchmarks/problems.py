@@ -12,9 +12,20 @@ def normal(n_rows: int, n_arms: int = 10) -> tuple[np.ndarray, np.ndarray, np.nd
     return loc, scale, rng.normal(loc, scale).argmax(1).astype(np.int32)
 
 
-def beta(n_rows: int, n_arms: int = 10) -> tuple[np.ndarray, np.ndarray]:
+def catalogue(n_rows: int, n_arms: int = 500) -> tuple[np.ndarray, np.ndarray]:
+    """loc and scale of a trained ranker, under which a few dozen arms have a chance."""
     rng, shape = np.random.default_rng(0), (n_rows, n_arms)
-    trials = (100 * 1000 ** rng.random(shape)).astype(int)
+    return rng.normal(size=shape).astype(np.float32), (0.2 * 0.15 ** rng.random(shape)).astype(np.float32)
+
+
+def student_t(n_rows: int) -> tuple[np.ndarray, ...]:
+    df = 4 * 250 ** np.random.default_rng(1).random((n_rows, 10))
+    return df.astype(np.float32), *normal(n_rows)[:2]
+
+
+def beta(n_rows: int, n_arms: int = 10, fewest: int = 100, most: int = 100_000) -> tuple[np.ndarray, np.ndarray]:
+    rng, shape = np.random.default_rng(0), (n_rows, n_arms)
+    trials = (fewest * (most / fewest) ** rng.random(shape)).astype(int)
     clicks = rng.binomial(trials, rng.uniform(0.02, 0.06, shape))
     return (1 + clicks).astype(np.float32), (1 + trials - clicks).astype(np.float32)
 

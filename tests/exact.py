@@ -11,22 +11,33 @@ _ARMS = {
 }
 
 
-def slate(family, parameters, depth=1):
-    """[K, depth] for one row, by Gauss-Legendre panels between all arms' quantiles. Shapes must be at least 1."""
+def _on_nodes(family, parameters, n_levels):
+    """Each arm's mass, CDF and survival function, on Gauss-Legendre panels between all arms' quantiles."""
     arms = _ARMS[family](*(np.asarray(x, float)[:, None] for x in parameters))
-    levels = special.ndtr(np.linspace(-8, 0, 41))
+    levels = special.ndtr(np.linspace(-8, 0, n_levels))
     knots = np.unique([arms.ppf(levels), arms.isf(levels)])
     nodes, weights = np.polynomial.legendre.leggauss(10)
     half = np.diff(knots)[:, None] / 2
     x, weight = (knots[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
-    pdf, cdf, sf = arms.pdf(x), arms.cdf(x), arms.sf(x)
-    result = np.empty((len(pdf), depth))
-    for k in range(len(pdf)):
-        above = np.eye(depth, 1) * np.ones_like(x)
-        for j in set(range(len(pdf))) - {k}:
-            above = above * cdf[j] + np.vstack([np.zeros_like(x), above[:-1]]) * sf[j]
-        result[k] = above @ (pdf[k] * weight)
-    return result
+    return arms.pdf(x) * weight, arms.cdf(x), arms.sf(x)
+
+
+def _positions(mass, cdf, sf, arm, depth):
+    above = np.eye(depth, 1) * np.ones_like(cdf[0])
+    for j in set(range(len(cdf))) - {arm}:
+        above = above * cdf[j] + np.vstack([np.zeros_like(cdf[0]), above[:-1]]) * sf[j]
+    return above @ mass[arm]
+
+
+def slate(family, parameters, depth=1):
+    """[K, depth] for one row. Shapes must be at least 1."""
+    table = _on_nodes(family, parameters, 41)
+    return np.array([_positions(*table, arm, depth) for arm in range(len(table[0]))])
+
+
+def one_arm(family, parameters, arm, position=0):
+    """One entry of `slate`. Many arms' quantiles lie close together, so each needs fewer."""
+    return _positions(*_on_nodes(family, parameters, 41 if len(parameters[0]) <= 10 else 5), arm, position + 1)[-1]
 
 
 def propensities(family, *parameters):

@@ -13,6 +13,7 @@ import numpy as np
 
 import tsprop_jax as tp
 from tests.shared import oracle
+from tsprop_jax._runtime.host import one_off
 
 DEPTH = 3
 
@@ -108,6 +109,31 @@ def shares_of_promise(family, rows, mask, truth, single):
         }
 
 
+def gradient_shares(family, rows, mask, truth, single, rng):
+    """Each row's error in one entry of one arm's gradient, against a central difference of the oracle."""
+    action = np.array([rng.choice(np.flatnonzero(available)) for available in mask])
+    with jax.enable_x64(not single):
+        posterior = getattr(tp, family)(*rows.astype(np.float32 if single else np.float64).swapaxes(0, 1))
+        slopes = jax.grad(lambda x: tp.log_propensity(x, action, mask=mask).sum())(posterior)
+    shares = np.zeros(len(rows))
+    for i, slope in enumerate(np.stack(jax.tree.leaves(slopes), 1).astype(float)):
+        if not np.log(1e-6 if family == "StudentT" else 1e-200) < truth[i, action[i], 0] < np.log(0.99):
+            continue
+        largest = np.abs(slope).max()
+        entry = np.unravel_index(np.argsort(-np.abs(slope), None)[rng.integers(3)], slope.shape)
+        positive = list(getattr(tp, family)._rules)[entry[0]] != "loc"
+        step = np.zeros_like(slope)
+        step[entry] = min(1e-4 / largest, 1e-4 * rows[i][entry] if positive else 1e-3 * rows[i][-1][mask[i]].max())
+        with np.errstate(all="ignore"):
+            ends = [rows[i] + sign * step for sign in (1, -1)]
+            tables = [getattr(oracle(), FAMILIES[family][1])(*x[:, mask[i]]) for x in ends]
+            up, down = (oracle().log_slate(x, 1)[mask[i, : action[i]].sum(), 0] for x in tables)
+        noise = 1e-11 * max(1, -up) / step[entry]  # of the difference itself
+        error = abs((up - down) / (ends[0] - ends[1])[entry] - slope[entry])
+        shares[i] = error / ((1e-3 if single else 1e-6) * largest + noise)
+    return shares
+
+
 def correlated(n_rows, n_arms, rng):
     """A shift that all arms share changes no propensity, so the independent oracle serves near-singular rows."""
     scale = log_uniform(rng, 1, rng.choice([1.5, 10, 1e3], (n_rows, 1)), (n_rows, n_arms))
@@ -133,8 +159,13 @@ def main(n_rows, seed=0, *families):
             continue
         for single in (True, False):
             for n_arms, count in ((10, int(n_rows) * 9 // 20), (50, int(n_rows) // 20))[: 1 + (int(n_rows) >= 1000)]:
-                rows, mask, truth = draw_rows(family, count, n_arms, single, np.random.default_rng([int(seed), single]))
-                for name, share in shares_of_promise(family, rows, mask, truth, single).items():
+                rng = np.random.default_rng([int(seed), single])
+                rows, mask, _ = drawn = draw_rows(family, count, n_arms, single, rng)
+                shares = shares_of_promise(family, *drawn, single)
+                with one_off():
+                    shares |= {f"{name}, in NumPy": x for name, x in shares_of_promise(family, *drawn, single).items()}
+                shares["gradient"] = gradient_shares(family, *(x[: count // 3] for x in drawn), single, rng)
+                for name, share in shares.items():
                     bad = np.flatnonzero(~(share <= 1))
                     print(f"{family} float{32 if single else 64} {n_arms} arms, {name}: {share.max():.2g}", flush=True)
                     for i in bad[np.argsort(mask[bad].sum(1))][:2]:

@@ -3,9 +3,13 @@
 The subpackages `ope`, `models`, `learn`, `interop` and `logs` are imported on demand.
 """
 
-from tsprop_jax._posteriors import Beta, Gamma, LogNormal, MultivariateNormal, Normal, Posterior, StudentT
-from tsprop_jax._propensity.api import log_propensity, propensities, sample, slate_propensities
-from tsprop_jax._propensity.mvn import CDFResult, mvn_cdf
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tsprop_jax._posteriors import Beta, Gamma, LogNormal, MultivariateNormal, Normal, Posterior, StudentT
+    from tsprop_jax._propensity.api import log_propensity, propensities, sample, slate_propensities
+    from tsprop_jax._propensity.mvn import CDFResult, mvn_cdf
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,3 +27,19 @@ __all__ = [
     "sample",
     "slate_propensities",
 ]
+
+
+def _load(name: str) -> Any:
+    """JAX is imported when a name is first used, so that the command can prepare the process before that."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    homes = (importlib.import_module(f"{__name__}.{x}") for x in ("_posteriors", "_propensity.api", "_propensity.mvn"))
+    return globals().setdefault(name, next(getattr(home, name) for home in homes if hasattr(home, name)))
+
+
+if not TYPE_CHECKING:
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

@@ -9,7 +9,7 @@ import pytest
 
 import tsprop_jax as tp
 from tests import exact
-from tsprop_jax._runtime import host
+from tsprop_jax._runtime import compiling
 
 LOC, SCALE = exact.random_rows("Normal", 12)
 TRUTH = np.array([exact.propensities("Normal", *row) for row in zip(LOC, SCALE, strict=True)])
@@ -40,13 +40,13 @@ def test_no_rows_and_one_arm():
 def test_a_row_does_not_depend_on_its_batch_and_new_sizes_do_not_compile():
     hard = np.array([[1e-3, 1e3, 1, 1, 0]])
     tp.propensities(tp.Normal(np.vstack([LOC, LOC[:1]]), np.vstack([SCALE, hard])))
-    before = host._compiled.cache_info().misses
+    before = compiling.compiled.cache_info().misses
     for copies in (1, 7, 100, 1501):
         p = tp.propensities(
             tp.Normal(np.tile(np.vstack([LOC, LOC[:1]]), (copies, 1)), np.tile(np.vstack([SCALE, hard]), (copies, 1)))
         )
         assert np.abs(np.asarray(p).reshape(copies, 13, 5)[:, :12] - TRUTH).max() < 2e-6
-    assert host._compiled.cache_info().misses == before
+    assert compiling.compiled.cache_info().misses == before
 
 
 def test_under_a_trace_a_bad_row_alone_is_nan():

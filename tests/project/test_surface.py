@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tsprop_jax._cli import tsprop
+from tsprop_jax._cli.commands import tsprop
 
 
 def parameters(function):
@@ -50,7 +50,7 @@ def test_the_public_surface_is_as_pinned():
 def test_importing_is_light_and_changes_no_setting():
     code = """import jax, sys
 before = dict(jax.config.values)
-import tsprop_jax
+from tsprop_jax import *
 assert jax.config.values == before
 assert not {"pyarrow", "matplotlib", "optax", "dask", "distributed", "click"} & set(sys.modules)"""
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -29,7 +29,7 @@ NON_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "finite and not negative"
 
 def as_array(name: str, value: Any) -> Any:
     """Leaves JAX arrays alone and keeps float64 whole: narrowing waits until a kernel is called."""
-    if isinstance(value, jax.Array):
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
         array: Any = value
     elif any(isinstance(leaf, jax.core.Tracer) for leaf in (value if isinstance(value, list | tuple) else ())):
         array = jnp.asarray(value)
@@ -40,7 +40,7 @@ def as_array(name: str, value: Any) -> Any:
             array = jnp.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array; pad short rows and pass a mask") from error
-    if getattr(array.dtype, "kind", "") not in set("fiub") and not jnp.issubdtype(array.dtype, jnp.floating):
+    if getattr(array.dtype, "kind", "") not in ("f", "i", "u", "b") and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     return array
 

@@ -64,8 +64,8 @@ def propensities(
         tolerance: the absolute error that "qmc" must reach.
 
     >>> import tsprop_jax as tp
-    >>> [round(float(p), 4) for p in tp.propensities(tp.Normal([0, 1], [1, 1]))]
-    [0.2398, 0.7602]
+    >>> [round(float(p), 5) for p in tp.propensities(tp.Normal([0, 1], [1, 1]))]
+    [0.23975, 0.76025]
     """
     request = Request(posterior, mask, method=method, tolerance=tolerance)
     return request.finished(_every_arm(request)[..., 0])

@@ -1,5 +1,6 @@
 """From what a caller passes to arrays of the working dtype and shape. The dtype is decided here alone."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -88,5 +89,7 @@ def for_each(block: Block, n_batch: int, **indices: np.ndarray) -> Block:
 
 
 def has_nan(result: Any) -> bool:
+    if isinstance(result, np.ndarray):
+        return bool(result.size) and math.isnan(result.max())
     xp = library(result)
     return not is_traced(result) and bool(result.size and xp.isnan(xp.asarray(result).max()))

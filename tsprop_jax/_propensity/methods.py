@@ -16,7 +16,7 @@ _SHALLOW = 8  # positions that one march covers when the deepest is not known un
 _DEEPEST_ON_GRID = 16
 _WIDTHS = 64, 192  # the numbers of slots that a large row's contenders are gathered into
 # NumPy gets through this many arms, over all rows, in about the time that compiling the tier would take.
-_NUMPY_ON_GRID, _NUMPY_MARCHING = 600_000, 20_000
+_NUMPY_ON_GRID, _NUMPY_MARCHING = 2_000_000, 40_000
 
 
 def _node_counts(family: Any, double: bool, depth: int) -> tuple[int, ...]:

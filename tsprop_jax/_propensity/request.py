@@ -17,6 +17,7 @@ from tsprop_jax._kernels.independent import closed_form
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._posteriors.base import as_array
 from tsprop_jax._propensity.arrays import as_index, as_int32, broadcast, common_shape, has_nan, narrowed, working_dtype
+from tsprop_jax._runtime.host import is_one_off
 from tsprop_jax._runtime.rowwise import to_jax
 
 MOST_DIMENSIONS = 1000  # the factorisation is cubic, and takes seconds a row here
@@ -170,4 +171,4 @@ class Request:
             first = f", first at {list(map(int, np.argwhere(bad)[0]))}" if self.batch else ""
             message = f"{bad.sum()} of {bad.size} rows missed the promised accuracy and are NaN{first}"
             warnings.warn(f"{message}; {_ADVICE[self.method]}", RuntimeWarning, stacklevel=3)
-        return to_jax(result)
+        return to_jax(result, math.prod(self.batch) == 1 and not is_one_off())

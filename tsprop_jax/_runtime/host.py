@@ -25,7 +25,9 @@ from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier
 _MOST_BLOCKS, _CHUNK_VALUES = 32, 1 << 19
 _NUMPY_VALUES = 4096  # rows times arms in one block, which NumPy then multiplies by the nodes
 _ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
+_ONE = np.int32(1)
 _one_off = contextvars.ContextVar("one_off", default=False)
+is_one_off = _one_off.get
 quickly = contextvars.ContextVar("quickly", default=False)  # whether to compile with few optimisations
 
 
@@ -83,6 +85,7 @@ def _from_blocks(blocks: np.ndarray, rows: np.ndarray) -> None:
 
 def _in_numpy(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
     stride = max(_NUMPY_VALUES // leaves[0][0].size, 32)
+    np.empty(30 << 20, np.uint8)  # once glibc has freed this much at once, it keeps freed memory: twice as fast
 
     def run(start: int) -> list[np.ndarray]:
         block = [np.ascontiguousarray(np.moveaxis(x[start : start + stride], 0, -1)) for x in leaves]
@@ -95,9 +98,11 @@ def _in_numpy(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.n
 def _in_one_block(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
     """For a few rows, where every microsecond of Python counts."""
     n_rows = len(leaves[0])
-    blocks = [x.take(range(SMALLEST_BLOCK), 0, mode="clip").transpose(*range(1, x.ndim), 0)[None] for x in leaves]
+    if n_rows > 1:  # one row alone is so little work that XLA does it without waking its threads
+        leaves = [x.take(range(SMALLEST_BLOCK), 0, mode="clip") for x in leaves]
+    blocks = [x.transpose(*range(1, x.ndim), 0)[None] for x in leaves]
     run = compiled(tier, structure, tuple((x.shape, x.dtype) for x in blocks), x64_enabled(), quickly.get())
-    return [_rows_second(np.asarray(x))[0, :n_rows].copy() for x in run(np.int32(1), *blocks)]
+    return [_rows_second(np.asarray(x))[0, :n_rows].copy() for x in run(_ONE, *blocks)]
 
 
 def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:

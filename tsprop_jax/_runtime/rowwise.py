@@ -135,8 +135,11 @@ def is_sharded(x: Any) -> bool:
     return isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and len(x.sharding.device_set) > 1
 
 
-def to_jax(x: Any) -> Array:
-    return x if isinstance(x, jax.Array) else jax.device_put(x)
+_as_it_is = jax.jit(lambda x: x)  # several times quicker than `device_put`, but compiled for each shape
+
+
+def to_jax(x: Any, one_row: bool = False) -> Array:
+    return x if isinstance(x, jax.Array) else (_as_it_is if one_row else jax.device_put)(x)
 
 
 def _for_the_host(leaves: Sequence[Any], n_batch: int) -> bool:

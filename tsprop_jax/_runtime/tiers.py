@@ -41,6 +41,8 @@ def fitting(budget: int, per_row: int, most: int = 256) -> int:
 def over_blocks(tier: Tier, blocks: Any, n_blocks: Any = None) -> tuple[Any, Array]:
     """One tier over the first `n_blocks` of `blocks`. Inputs and results are [block, ..., row]."""
     n_all = len(jax.tree.leaves(blocks)[0])
+    if n_all == 1:
+        return jax.tree.map(lambda x: x[None], tier.function(jax.tree.map(lambda x: x[0], blocks)))
 
     @jax.jit  # so that finding the shapes and filling the loop share one trace
     def run(i: Any) -> Any:

@@ -7,12 +7,13 @@ from typing import NamedTuple, Self
 
 import pyarrow as pa
 
+from tsprop_jax._runtime.host import one_off
 from tsprop_jax.logs._errors import MOST_ARMS, located
 from tsprop_jax.logs._files import Piece, Source
 from tsprop_jax.logs._files.column_types import narrowest_types, typed
 from tsprop_jax.logs._files.writing import output_format, writer
 from tsprop_jax.logs._options import Options, lookup
-from tsprop_jax.logs._policies import InLog, Policy
+from tsprop_jax.logs._policies import InLog, Policy, is_small
 from tsprop_jax.logs._rows import Rows
 from tsprop_jax.logs._scorer import Scorer
 from tsprop_jax.logs._stream import Advance, batches, behind, ignore
@@ -40,6 +41,7 @@ class Scoring:
     types: dict[str, pa.DataType]  # of text columns that hold numbers
     schema: pa.Schema  # of the output
     width: int
+    small: bool  # whether compiling would be most of the work
 
     @classmethod
     def of(cls, log: Source, policy: Policy, scorer: Scorer, options: Options, output: Path | None) -> Self:
@@ -54,13 +56,13 @@ class Scoring:
                 types = narrowest_types(
                     log, {x for name in (options.action, *options.on) if (x := lookup(names, name))}
                 )
-        return cls(scorer, names, types, typed(empty, types).schema, max(policy.width, len(empty.schema)))
+        return cls(scorer, names, types, typed(empty, types).schema, max(policy.width, len(empty.schema)), is_small(log, policy, options))
 
     def write(self, pieces: Sequence[Piece], output: Path, advance: Advance = ignore) -> Counts:
         counts = Counts()
         with writer(output, self.schema) as write, behind(lambda batch: write(typed(batch, self.types))) as submit:
             for placed in batches(pieces, self.columns, self.width, advance):
-                with placed.located():
+                with placed.located(), one_off(self.small):
                     submit(scored := self.scorer(placed.batch))
                 counts = counts.plus(self.counted(scored))
         return counts

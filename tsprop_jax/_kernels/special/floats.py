@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsprop_jax._kernels.backend import bitcast, stop_gradient, with_derivative, xp
+from tsprop_jax._kernels.backend import bitcast, schedule, stop_gradient, with_derivative, xp
 
 T = TypeVar("T")
 
@@ -42,6 +42,12 @@ def or_nan(good: Array, values: T) -> T:
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     """Estrin's scheme, lowest power first. XLA's CPU loops wait on latency, so this beats Horner's."""
+    if schedule() == "numpy" and isinstance(coefficients[0], float):  # there Horner's, in place, is the faster
+        total = coefficients[-1] * x
+        for coefficient in coefficients[-2:0:-1]:
+            total += coefficient
+            total *= x
+        return total + coefficients[0]
     terms: list[Any] = list(coefficients)
     while len(terms) > 1:
         terms = [terms[i] + terms[i + 1] * x if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)]

@@ -112,6 +112,7 @@ class Evaluation:
             logging = self.logging.score(rows, question)
             log_logging, blamed = logging.log_p, rows.action_column
             rows.reject(log_logging == -np.inf, blamed, "the logging policy has no such arm, or never plays it")
+        question = question._replace(log_logging=log_logging)
         scores, weights = {name: policy.score(rows, question) for name, policy in self.policies.items()}, {}
         for name, target in self.targets.items():
             log_p = (

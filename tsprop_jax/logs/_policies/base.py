@@ -11,11 +11,14 @@ from tsprop_jax._posteriors import MultivariateNormal, Posterior
 from tsprop_jax._propensity.api import log_propensity, slate_propensities
 from tsprop_jax.logs._rows import Rows
 
+_WEIGHT_ERROR = 1e-4  # as a share of the mean weight
+
 
 class Question(NamedTuple):
     played: bool = True  # the logged action's log propensity
     all_arms: bool = False
     double: bool = False
+    log_logging: np.ndarray | None = None  # given if the played action's propensity will only be divided by this one
 
 
 class Scores(NamedTuple):
@@ -100,19 +103,44 @@ class Group(NamedTuple):
                 )
 
 
+def _posterior(group: Group, question: Question) -> Posterior:
+    return group.family(*(x.astype(np.float64, copy=False) if question.double else x for x in group.parameters))
+
+
+def _needing_logs(group: Group, scores: Scores, question: Question) -> Group:
+    """Fills in the rows whose weight is accurate enough from all arms' propensities, and returns the others.
+
+    An estimator adds weights up, so a tiny weight needs no relative accuracy, which is dear for rare actions.
+    """
+    if question.log_logging is None or scores.p is None or "quadrature" not in group.family._methods:
+        return group
+    action = scores.action[group.rows]
+    p = np.where(action < 0, 0, scores.p[group.rows, action])
+    error = group.family._promise[question.double]
+    with np.errstate(all="ignore"):
+        per_logged = np.exp(-question.log_logging[group.rows])
+        enough = error * per_logged <= _WEIGHT_ERROR * np.minimum(np.mean(np.maximum(p - error, 0) * per_logged), 1)
+        scores.log_p[group.rows] = np.log(p)
+    return group.only(~enough)
+
+
 def _fill(group: Group, scores: Scores, question: Question) -> None:
-    posterior = group.family(*(x.astype(np.float64, copy=False) if question.double else x for x in group.parameters))
-    action, position = scores.action[group.rows], scores.position[group.rows]
-    if question.played:
+    if scores.p is not None and scores.available is not None:
+        position = scores.position[group.rows]
+        slate = np.asarray(slate_propensities(_posterior(group, question), int(position.max()) + 1, mask=group.mask))
+        n_arms = min(slate.shape[1], len(scores.labels))
+        rows = slice(None) if len(group.rows) == len(scores.p) else group.rows
+        scores.p[rows, :n_arms] = slate[np.arange(len(slate)), :n_arms, position] if position.any() else slate[:, :n_arms, 0]
+        scores.available[rows, :n_arms] = True if group.mask is None else group.mask[:, :n_arms]
+    if question.played and len((group := _needing_logs(group, scores, question)).rows):
+        action, position = scores.action[group.rows], scores.position[group.rows]
         log_p = log_propensity(
-            posterior, np.maximum(action, 0), position=position if position.any() else None, mask=group.mask
+            _posterior(group, question),
+            np.maximum(action, 0),
+            position=position if position.any() else None,
+            mask=group.mask,
         )
         scores.log_p[group.rows] = np.where(action < 0, -np.inf, log_p)
-    if scores.p is not None and scores.available is not None:
-        slate = np.asarray(slate_propensities(posterior, int(position.max()) + 1, mask=group.mask))
-        n_arms = min(slate.shape[1], len(scores.labels))
-        scores.p[group.rows, :n_arms] = slate[np.arange(len(slate)), :n_arms, position]
-        scores.available[group.rows, :n_arms] = True if group.mask is None else group.mask[:, :n_arms]
 
 
 def fill(rows: Rows, group: Group, scores: Scores, question: Question) -> None:

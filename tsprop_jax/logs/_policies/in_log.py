@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.request import MOST_DIMENSIONS
+from tsprop_jax._runtime.host import is_one_off
 from tsprop_jax.logs._errors import MOST_ARMS, LogError, listed
 from tsprop_jax.logs._labels import label
 from tsprop_jax.logs._numbers import Lists, holds_lists
@@ -160,5 +161,7 @@ def _by_length(n_arms: np.ndarray, good: np.ndarray, limit: int) -> Iterator[tup
         yield rows, int(n_arms[rows[0]])
         return
     widths = np.minimum(2 ** np.ceil(np.log2(np.maximum(n_arms[rows], _LEAST_PADDED))), limit)
+    if is_one_off():  # nothing is compiled, so little padding is better than few widths
+        widths = np.minimum(np.ceil(n_arms[rows] / (step := np.maximum(widths / 8, _LEAST_PADDED))) * step, limit)
     for width in np.unique(widths):
         yield rows[widths == width], int(width)

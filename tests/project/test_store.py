@@ -1,0 +1,105 @@
+"""Whatever state the store of compiled code is in, the command gives the same right answer."""
+
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.files.logs import read, two_arms, write
+from tests.shared import ROOT
+
+RELEASE = "7ad2a45"
+COLUMNS, TRUTH = two_arms(5000)  # too many rows to be computed without compiling
+
+
+@pytest.fixture(autouse=True)
+def log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("log.parquet", COLUMNS)
+
+
+def start(output="out.parquet", *, source=ROOT, before="", **settings):
+    """JAX's own cache keeps even this small kernel, as it keeps the larger ones of real logs."""
+    usual = {"XDG_CACHE_HOME": str(Path("cache").absolute()), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    ours = {name: x for name, x in os.environ.items() if not name.startswith(("TSPROP_CACHE", "JAX_"))}
+    environment = {name: x for name, x in (ours | usual | {"PYTHONPATH": str(source)} | settings).items() if x}
+    code = f"{before}\nfrom tsprop_jax._cli import main; main()"
+    line = [sys.executable, "-c", code, "score", "log.parquet", "-o", output]
+    return subprocess.Popen(line, env=environment, stderr=subprocess.PIPE, text=True), output
+
+
+def finish(process, output):
+    said = process.communicate()[1]
+    assert process.returncode == 0 and said.startswith("Scored 5,000 rows"), said
+    p = read(output)["propensity"]
+    np.testing.assert_allclose(p, TRUTH, rtol=1e-4)
+    return p
+
+
+def score(**settings):
+    return finish(*start(**settings))
+
+
+def kernels(folder="cache"):
+    return {x: x.stat().st_ino for x in Path(folder).rglob("*.kernel")}
+
+
+def test_written_twice_at_once_then_reused_then_damaged():
+    first, second = [finish(*x) for x in [start("a.parquet"), start("b.parquet")]]
+    stored = kernels()
+    assert stored and score(JAX_PLATFORMS="cpu") == first == second and kernels() == stored
+    for file in stored:  # our key misses, while JAX's own cache has seen the program
+        file.write_bytes(file.read_bytes()[:-9])
+    assert score() == score() == first
+
+
+@pytest.mark.thorough
+def test_a_cache_that_the_release_filled():
+    if subprocess.run(["git", "-C", ROOT, "archive", "-o", Path("old.tar").absolute(), RELEASE]).returncode:
+        pytest.skip("the release is not in this clone's history")
+    with tarfile.open("old.tar") as archive:
+        archive.extractall("old", filter="data")
+    score(source=Path("old").absolute())
+    start(source=Path("old").absolute(), JAX_PLATFORMS="cpu")[0].communicate()  # stores a kernel with no code
+    assert score() == score(JAX_PLATFORMS="cpu") == score(JAX_PLATFORMS="cpu")
+    for file in Path("cache").rglob("*"):
+        if file.is_file():
+            file.write_bytes(b"damaged")
+    score()
+
+
+# Permissions do not stop root, and a test cannot fill a disk, so writes to the cache are made to fail as they would.
+FAILING = """
+import errno, os, sys
+def refuse(event, arguments):
+    writing = event == "os.mkdir" or event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    if writing and "tsprop-jax/" in str(arguments[0]):
+        raise OSError(errno.{0}, os.strerror(errno.{0}))
+sys.addaudithook(refuse)
+"""
+HOMELESS = "import pwd; pwd.getpwuid = {}.__getitem__"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        pytest.param({"before": FAILING.format("EROFS")}, id="read-only", marks=pytest.mark.thorough),
+        pytest.param({"before": FAILING.format("ENOSPC")}, id="full"),
+        pytest.param({"before": HOMELESS, "HOME": "", "XDG_CACHE_HOME": ""}, id="no home"),
+        pytest.param({"XDG_CACHE_HOME": "/dev/null/cache"}, id="not a folder", marks=pytest.mark.thorough),
+        pytest.param({"TSPROP_CACHE_DIR": "off"}, id="off", marks=pytest.mark.thorough),
+    ],
+)
+def test_with_nowhere_to_store(settings):
+    score(**settings)
+    assert not kernels(".") and not Path("~").exists()
+
+
+@pytest.mark.thorough
+def test_one_setting_moves_it():
+    score(TSPROP_CACHE_DIR="elsewhere")
+    assert kernels("elsewhere") and not Path("cache").exists()
