@@ -1,7 +1,7 @@
 """From what a caller passes to arrays of the working dtype and shape. The dtype is decided here alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -17,18 +17,22 @@ from tsprop_jax._runtime.rowwise import is_sharded
 
 def library(x: Any) -> Any:
     """NumPy for arrays already in this process's memory, since JAX would compile anew for each shape."""
+    if type(x) is np.ndarray:
+        return np
     on_device = isinstance(x, jax.Array) and (is_traced(x) or is_sharded(x) or jax.default_backend() != "cpu")
     return jnp if on_device else np
 
 
-def working_dtype(arrays: Sequence[Any]) -> np.dtype:
+def working_dtype(arrays: Iterable[Any]) -> np.dtype:
     """JAX's rule, but never below float32. Whole numbers and Python scalars take the others' type."""
+    if not x64_enabled():
+        return np.dtype(np.float32)
     floats = [
         x.dtype
         for x in arrays
         if x.ndim and x.dtype.kind in "fV" and not getattr(x, "weak_type", False)  # bfloat16 is of kind V
     ]
-    wide = x64_enabled() and (not floats or any(dtype == np.float64 for dtype in floats))
+    wide = not floats or any(dtype == np.float64 for dtype in floats)
     return np.dtype(np.float64 if wide else np.float32)
 
 
@@ -89,7 +93,7 @@ def for_each(block: Block, n_batch: int, **indices: np.ndarray) -> Block:
 
 
 def has_nan(result: Any) -> bool:
-    if isinstance(result, np.ndarray):
-        return bool(result.size) and math.isnan(result.max())
+    if type(result) is np.ndarray:
+        return bool(np.count_nonzero(np.isnan(result))) if result.size < 10_000 else math.isnan(result.max())
     xp = library(result)
     return not is_traced(result) and bool(result.size and xp.isnan(xp.asarray(result).max()))

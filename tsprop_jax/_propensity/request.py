@@ -66,7 +66,7 @@ class Request:
             )
         self.family: Any = type(posterior)
         self.parameters = {name: as_array(name, getattr(posterior, name)) for name in posterior._rules}
-        self.dtype, shape = working_dtype(list(self.parameters.values())), posterior.shape
+        self.dtype, shape = working_dtype(self.parameters.values()), posterior.shape
         self.n_arms, self.double = shape[-1], self.dtype == np.float64
         self.mask = None if mask is None else _as_mask(mask, self.n_arms)
         self.policy_batch = (
@@ -81,7 +81,7 @@ class Request:
         self._check_narrowing()
 
     def _checked_depth(self, n_positions: Any) -> int:
-        if isinstance(n_positions, bool) or not isinstance(n_positions, numbers.Integral):
+        if isinstance(n_positions, bool) or not isinstance(n_positions, int | numbers.Integral):
             raise TypeError(f"n_positions must be a Python integer (static under jit), not {n_positions!r}")
         if not 1 <= int(n_positions) <= self.n_arms:
             raise ValueError(

@@ -14,6 +14,7 @@ from tsprop_jax._runtime.tiers import Tier, over_blocks, plain_settings
 OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked; harmless without AVX-512
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are busy with other chunks already
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,  # likewise
 }
 # With these, a kernel compiles in half the time and runs some times slower.
 QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}

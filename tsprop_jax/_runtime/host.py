@@ -102,7 +102,7 @@ def _in_one_block(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[
         leaves = [x.take(range(SMALLEST_BLOCK), 0, mode="clip") for x in leaves]
     blocks = [x.transpose(*range(1, x.ndim), 0)[None] for x in leaves]
     run = compiled(tier, structure, tuple((x.shape, x.dtype) for x in blocks), x64_enabled(), quickly.get())
-    return [_rows_second(np.asarray(x))[0, :n_rows].copy() for x in run(_ONE, *blocks)]
+    return [_rows_second(np.asarray(x))[0, :n_rows] for x in run(_ONE, *blocks)]
 
 
 def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
@@ -136,9 +136,9 @@ def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[np.ndarray
 
     outputs = run(tiers[0], leaves)
     for tier in tiers[1:]:
-        if outputs[-1].all():
+        if np.count_nonzero(outputs[-1]) == len(outputs[-1]):
             break
-        pending = np.flatnonzero(~outputs[-1])
+        pending, outputs = np.flatnonzero(~outputs[-1]), [np.require(x, requirements="W") for x in outputs]
         for start in range(0, len(pending), step := max(16 * _CHUNK_VALUES // max(x[0].size for x in leaves), 1)):
             rows = pending[start : start + step]
             for output, result in zip(outputs, run(tier, [x[rows] for x in leaves]), strict=True):

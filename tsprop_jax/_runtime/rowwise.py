@@ -132,7 +132,9 @@ _bind_compiled = jax.jit(_rowwise.bind, static_argnames=("kernel", "structure", 
 
 
 def is_sharded(x: Any) -> bool:
-    return isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and len(x.sharding.device_set) > 1
+    if isinstance(x, np.ndarray | jax.core.Tracer):
+        return False
+    return isinstance(x, jax.Array) and x.sharding.num_devices > 1
 
 
 _as_it_is = jax.jit(lambda x: x)  # several times quicker than `device_put`, but compiled for each shape

@@ -23,7 +23,7 @@ def by_precision(like: Any, single: T, double: T) -> T:
 
 
 def x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
+    return jax.enable_x64.value
 
 
 def epsilon(like: Any) -> float:
