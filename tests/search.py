@@ -119,7 +119,9 @@ def gradient_shares(family, rows, mask, truth, single, rng):
     for i, slope in enumerate(np.stack(jax.tree.leaves(slopes), 1).astype(float)):
         if not np.log(1e-6 if family == "StudentT" else 1e-200) < truth[i, action[i], 0] < np.log(0.99):
             continue
-        largest = np.abs(slope).max()
+        if not 0 < (largest := np.abs(slope).max()) < np.inf:
+            shares[i] = np.inf
+            continue
         entry = np.unravel_index(np.argsort(-np.abs(slope), None)[rng.integers(3)], slope.shape)
         positive = list(getattr(tp, family)._rules)[entry[0]] != "loc"
         step = np.zeros_like(slope)
