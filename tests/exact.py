@@ -94,3 +94,26 @@ def random_rows(family, n_rows, n_arms=5, seed=0):
         "Gamma": (2 + trials * rate, 1 + trials),
     }
     return np.array(rows[family], np.float32).astype(float)
+
+
+def two_weights(loc, factor, arm, depth=1):
+    """One arm's chance of each position when rewards are loc + factor @ z, for two weights. Relatively accurate.
+
+    Given the first weight, the rank is constant between crossings in the second. That is smooth between corners.
+    """
+    lead, slope = np.delete(loc[arm] - loc, arm), np.delete(factor[arm] - factor, arm, 0)
+    (first, second), pairs = (slope @ [[0.8, 0.6], [-0.6, 0.8]]).T, np.triu_indices(len(lead), 1)
+    start, tilt = -lead / second, -first / second
+    with np.errstate(all="ignore"):
+        corners = ((start[:, None] - start) / (tilt - tilt[:, None]))[pairs]
+        steep = (np.linspace(-12, 12, 49)[:, None] - start) / tilt
+    knots = np.unique(np.clip(np.nan_to_num(np.r_[corners, steep.ravel(), np.linspace(-12, 12, 97)]), -12, 12))
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    half = np.diff(knots)[:, None] / 2
+    x = (knots[:-1, None] + half * (1 + nodes)).ravel()
+    crossing = start + tilt * x[:, None]
+    order = np.argsort(crossing)
+    ends = np.pad(np.take_along_axis(crossing, order, 1), ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+    mass = np.where(ends[:, :-1] > 0, -np.diff(special.ndtr(-ends)), np.diff(special.ndtr(ends)))
+    rank = (second > 0).sum() - np.pad(np.sign(second)[order], ((0, 0), (1, 0))).cumsum(1)
+    return np.array([(half * weights).ravel() * stats.norm.pdf(x) @ (mass * (rank == i)).sum(1) for i in range(depth)])

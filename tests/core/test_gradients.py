@@ -40,6 +40,14 @@ def test_all_arms_forward_and_reverse(family, depth):
     assert jax.jvp(value, (row,), (direction,))[1] == pytest.approx((truth * direction).sum(), rel=2e-3)
 
 
+def test_beta_arms_whose_tails_reach_hundreds_of_logits():
+    """With beta 1, arms win in proportion to alpha."""
+    alpha = np.array([0.01, 0.03, 0.02, 0.05, 0.015])
+    slope = jax.grad(tp.log_propensity)(tp.Beta(alpha, np.ones(5)), 1)
+    close(slope.alpha, [(np.arange(5) == 1) / alpha - 1 / alpha.sum()], 1e-3)
+    assert np.isfinite(jax.grad(tp.log_propensity)(tp.Beta(alpha, alpha[::-1]), 1).beta).all()
+
+
 def test_a_later_position():
     row = exact.random_rows("Normal", 1, seed=2)[:, 0]
     action = int(exact.slate("Normal", row, 3)[:, 2].argmax())

@@ -77,7 +77,7 @@ def test_under_a_trace_a_bad_row_alone_is_nan():
         (lambda: tp.Normal([[0, 1], [0]], 1), ValueError, "rectangular"),
         (lambda: tp.propensities(([0, 1], [1, 1])), TypeError, "expected a posterior"),
         (lambda: tp.propensities(tp.MultivariateNormal([0, 0], [[1, 2], [2, 1]])), ValueError, "indefinite"),
-        (lambda: tp.slate_propensities(tp.MultivariateNormal([0, 0], np.eye(2)), 2), NotImplementedError, "correlated"),
+        (lambda: tp.LowRankNormal([0, 0], np.ones((3, 2))), ValueError, "factor [..., K, D]"),
         (lambda: tp.mvn_cdf(np.zeros(1001), 0, np.eye(1001)), ValueError, "limited to 1000"),
         (lambda: tp.propensities(tp.Beta([1.5, 1], 1), method="closed_form"), ValueError, "quadrature"),
         (lambda: tp.propensities(tp.Beta([1e7, 1], 1e7), method="closed_form"), ValueError, "quadrature"),

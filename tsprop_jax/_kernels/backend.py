@@ -53,7 +53,7 @@ def stop_gradient(x: T) -> T:
 
 @jax.jit
 def _unchanged(x: T) -> T:
-    return jax.tree.map(lambda leaf: leaf * 1, x)
+    return jax.tree.map(lambda leaf: leaf & True if leaf.dtype == bool else leaf * 1, x)
 
 
 def once(x: T) -> T:

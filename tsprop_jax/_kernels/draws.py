@@ -39,12 +39,24 @@ def _correlated(key: Array, block: Block) -> tuple[Array, Array, Array]:
     return loc, noise if block.lost[0] is None else noise + block.lost[0], valid
 
 
+def _low_rank(key: Array, block: Block, mask: Array) -> tuple[Array, Array, Array]:
+    (loc, factor), (lost_loc, lost_factor) = block.parameters, block.lost
+    valid = (jnp.isfinite(loc) & jnp.isfinite(factor).all(1) | ~mask).all(0)
+    # Only differences matter, and those from one of the arms lose the least to rounding. Copies still tie exactly.
+    factor = factor - jnp.take_along_axis(factor, mask.argmax(0)[None, None], 0)
+    weights = jax.random.normal(key, factor.shape[1:], factor.dtype)
+    noise = ((factor if lost_factor is None else factor + lost_factor) * weights).sum(1)
+    return loc, noise if lost_loc is None else noise + lost_loc, valid
+
+
 def top_arms(family: Any, key: Array, block: Block, n_positions: int) -> Array:
     """The arms with the largest draws, as [position, row]; -1 in a bad row or past the available arms."""
     draw_key, tie_key = jax.random.split(key)
     mask = jnp.ones(block.parameters[0].shape, bool) if block.mask is None else block.mask
-    independent = hasattr(family, "_draw")
-    centre, offset, valid = _independent(family, draw_key, block, mask) if independent else _correlated(draw_key, block)
+    if hasattr(family, "_draw"):
+        centre, offset, valid = _independent(family, draw_key, block, mask)
+    else:
+        centre, offset, valid = _low_rank(draw_key, block, mask) if "factor" in family._rules else _correlated(draw_key, block)
     ranks = (*two_sum(centre, offset), jax.random.uniform(tie_key, centre.shape, centre.dtype))
     if n_positions == 1:
         best = mask

@@ -3,12 +3,12 @@
 from tsprop_jax._posteriors.base import Independent, Posterior
 from tsprop_jax._posteriors.beta import Beta
 from tsprop_jax._posteriors.gamma import Gamma
-from tsprop_jax._posteriors.multivariate_normal import MultivariateNormal
+from tsprop_jax._posteriors.multivariate_normal import LowRankNormal, MultivariateNormal
 from tsprop_jax._posteriors.normal import LogNormal, Normal
 from tsprop_jax._posteriors.student_t import StudentT
 
 # The families that a log or a table can hold, known by their parameters' names. LogNormal reads as Normal.
-FAMILIES: tuple[type[Posterior], ...] = (StudentT, MultivariateNormal, Normal, Beta, Gamma)
+FAMILIES: tuple[type[Posterior], ...] = (StudentT, MultivariateNormal, LowRankNormal, Normal, Beta, Gamma)
 
 __all__ = [
     "FAMILIES",
@@ -16,6 +16,7 @@ __all__ = [
     "Gamma",
     "Independent",
     "LogNormal",
+    "LowRankNormal",
     "MultivariateNormal",
     "Normal",
     "Posterior",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tsprop_jax._kernels.backend import matmul
 from tsprop_jax._posteriors.base import FINITE, Posterior, centred_for_tracing
 
 
@@ -32,3 +33,37 @@ class MultivariateNormal(Posterior):
             return self._parameters
         spread = np.sqrt(np.abs(np.diagonal(self.covariance, axis1=-2, axis2=-1)))
         return centred_for_tracing(self.loc, spread), self.covariance
+
+
+class LowRankNormal(MultivariateNormal):
+    """Rewards `loc + factor @ z` for standard normal z, as when one draw of D weights scores all K arms.
+
+    `loc` is [..., K] and `factor` [..., K, D], for any D. No K x K matrix is built unless you ask for `covariance`.
+    """
+
+    factor: Any
+    _rules = {"loc": FINITE, "factor": FINITE}
+    _placing = ("loc", "factor")
+
+    def __init__(self, loc: Any, factor: Any) -> None:
+        super().__init__(loc, factor)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch axes, then the number of arms."""
+        loc, factor = np.shape(self.loc), np.shape(self.factor)
+        if len(factor) < 2 or not factor[-1] or loc[-1:] not in ((), factor[-2:-1]):
+            raise ValueError(f"loc must be [..., K] and factor [..., K, D], but the shapes are {self._described()}")
+        return self._broadcast([loc, factor[:-1]])
+
+    @property
+    def covariance(self) -> Any:
+        """[..., K, K], computed each time."""
+        if isinstance(self.factor, np.ndarray):
+            return (factor := self.factor.astype(np.result_type(self.factor, np.float32))) @ factor.mT
+        return matmul(self.factor, self.factor.mT)
+
+    def _leaves(self) -> tuple[Any, ...]:
+        if not isinstance(self.factor, np.ndarray) or self.factor.ndim < 2 or self.factor.dtype.kind != "f":
+            return self._parameters
+        return centred_for_tracing(self.loc, np.abs(self.factor).max(-1, initial=0)), self.factor

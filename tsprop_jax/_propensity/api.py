@@ -12,8 +12,8 @@ from jax import Array
 from tsprop_jax._checks import is_traced
 from tsprop_jax._kernels import draws
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.correlated import boxes, genz
-from tsprop_jax._posteriors import Independent, Posterior
+from tsprop_jax._kernels.correlated import runs
+from tsprop_jax._posteriors import LowRankNormal, Posterior
 from tsprop_jax._propensity import methods
 from tsprop_jax._propensity.arrays import for_each, library
 from tsprop_jax._propensity.request import Request, check_dimension
@@ -22,13 +22,27 @@ from tsprop_jax._runtime.rowwise import apply
 _TRACED_DEPTH = 3  # positions that the grid serves when the deepest is not known until run time
 
 
+def _first_rank(request: Request) -> int | None:
+    """Of the first row's covariance. It is only a guide to which kernel to try first."""
+    if (covariance := request.parameters.get("covariance")) is None:
+        return request.n_arms
+    if is_traced(covariance) or not covariance.size:
+        return None
+    first = np.nan_to_num(np.asarray(covariance[(0,) * (covariance.ndim - 2)], float), posinf=0, neginf=0)
+    values = np.linalg.eigvalsh(first)
+    return max(int((values > 8 * np.finfo(request.dtype).eps * values[-1]).sum()), 1)
+
+
 def _one_arm(request: Request, block: Block, *, depth: int = 1, relative: bool = True) -> Any:
     assert block.action is not None
     kind = request.family, request.n_arms, request.double
     if request.method == "qmc":
-        check_dimension(request.n_arms, "arms")
-        goal = genz.Goal(float(request.tolerance or genz.DEFAULT_TOLERANCE), relative, strict=True)
-        kernel = methods.box(boxes.winning_box, max(request.n_arms - 1, 1), goal, True)
+        goal = runs.Goal(float(request.tolerance or runs.DEFAULT_TOLERANCE), relative, True, float(request.rtol or 0))
+        if issubclass(request.family, LowRankNormal):
+            kernel = methods.low_rank(request.n_arms, block.parameters[1].shape[-1], goal, depth)
+        else:
+            check_dimension(request.n_arms, "arms")
+            kernel = methods.correlated(request.n_arms, _first_rank(request), goal, depth)
     elif request.method == "closed_form":
         kernel = methods.beta_sums(*kind, relative)
     else:
@@ -36,16 +50,20 @@ def _one_arm(request: Request, block: Block, *, depth: int = 1, relative: bool =
     return apply(kernel, block, block.action.ndim)[0]
 
 
+def _every_case(request: Request, depth: int, relative: bool) -> Any:
+    """Each distinct policy's log propensities, as [..., arm * depth + position]."""
+    actions, positions = np.divmod(np.arange(request.n_arms * depth), depth)
+    cases = {"action": actions} | ({"position": positions} if depth > 1 else {})
+    return _one_arm(request, for_each(request.block(), len(request.policy_batch), **cases), depth=depth, relative=relative)
+
+
 def _every_arm(request: Request) -> Any:
     """[..., arm, position]."""
-    n_batch = len(request.batch)
     if request.method == "quadrature":
         kernel = methods.slate(request.family, request.n_arms, request.double, request.n_positions)
-        return apply(kernel, request.block(), n_batch)[0]
-    if request.n_positions > 1:
-        raise _no_correlated_slates()
-    log_p = _one_arm(request, for_each(request.block(), n_batch, action=np.arange(request.n_arms)), relative=False)
-    return library(log_p).exp(log_p)[..., None]
+        return apply(kernel, request.block(), len(request.batch))[0]
+    log_p = _every_case(request, request.n_positions, relative=False)
+    return library(log_p).exp(log_p).reshape(*request.batch, request.n_arms, request.n_positions)
 
 
 def propensities(
@@ -84,19 +102,11 @@ def slate_propensities(posterior: Posterior, n_positions: int, *, mask: Any = No
     return request.finished(_every_arm(request))
 
 
-class _UnsupportedError(NotImplementedError, ValueError):
-    pass
-
-
-def _no_correlated_slates() -> Exception:
-    return _UnsupportedError("slates of correlated arms (MultivariateNormal) are not supported: only position 0 is")
-
-
 def _depth(request: Request) -> int:
     """One more than the deepest position asked for, rounded up so that few kernels are compiled."""
     position = request.indices.get("position", 0)
     if is_traced(position):
-        return request.n_arms if request.method == "quadrature" else 1
+        return 1 if request.method == "closed_form" else request.n_arms
     deepest = int(np.asarray(position).max(initial=0))
     return min(deepest + 1 if deepest < 4 else 1 << deepest.bit_length(), request.n_arms)
 
@@ -109,12 +119,15 @@ def log_propensity(
     mask: Any = None,
     method: str = "auto",
     tolerance: float | None = None,
+    rtol: float | None = None,
 ) -> Array:
     """The log of the probability that the policy puts `action` at `position` (counted from 0), as [...].
 
     Accurate however rare the action: for independent Normal arms the error is at most 1e-5 max(1, |log p|)
     down to p = 1e-250. An action that cannot happen, such as a masked one, gets -inf and a zero gradient.
-    The other arguments are those of `propensities`.
+
+    `rtol` is a relative error that is good enough, such as 0.03. It makes correlated arms far faster, and the
+    other families, which are more accurate already, ignore it. The other arguments are those of `propensities`.
 
     >>> import tsprop_jax as tp
     >>> round(float(tp.log_propensity(tp.Normal([0, 40], [1, 1]), 0)), 1)
@@ -122,27 +135,34 @@ def log_propensity(
     """
     if action is None:
         raise TypeError("action must hold integers, not None")
-    request = Request(posterior, mask, action=action, position=position, method=method, tolerance=tolerance)
-    depth = _depth(request)
-    if request.method != "quadrature" and depth > 1:
-        if not isinstance(posterior, Independent):
-            raise _no_correlated_slates()
-        raise ValueError(f'method={method!r} covers position 0 only; use "quadrature"')
+    options = {"method": method, "tolerance": tolerance, "rtol": rtol}
+    request = Request(posterior, mask, action=action, position=position, **options)
+    return request.finished(_played(request, relative=True))
+
+
+def log_weight_numerator(posterior: Posterior, action: Any, **options: Any) -> Array:
+    """`log_propensity` for a target policy. Nothing is divided by it, so correlated arms need no relative accuracy."""
+    request = Request(posterior, options.pop("mask", None), action=action, **options)
+    return request.finished(_played(request, relative=False))
+
+
+def _played(request: Request, relative: bool) -> Any:
+    depth, position = _depth(request), request.indices.get("position")
+    if request.method == "closed_form" and depth > 1:
+        raise ValueError(f'method={request.method!r} covers position 0 only; use "quadrature"')
     if request.repeats_policies(request.n_arms * depth):
-        return request.finished(_from_table(request, depth))
-    log_p = _one_arm(request, request.block("action", *["position"] * (depth > 1)), depth=depth)
+        return _from_table(request, depth, relative)
+    log_p = _one_arm(request, request.block("action", *["position"] * (depth > 1)), depth=depth, relative=relative)
     if position is not None and depth == 1:
-        xp = jnp if jnp in (library(log_p), library(position := request.indices["position"])) else np
+        xp = jnp if jnp in (library(log_p), library(position)) else np
         log_p = xp.where(xp.asarray(position) == 0, log_p, xp.asarray(np.nan, log_p.dtype))
-    return request.finished(log_p)
+    return log_p
 
 
-def _from_table(request: Request, depth: int) -> Any:
+def _from_table(request: Request, depth: int, relative: bool) -> Any:
     """Computes each posterior's every arm and position once, then looks the events up."""
     batch, n_arms = request.policy_batch, request.n_arms
-    actions, positions = np.divmod(np.arange(n_arms * depth), depth)
-    cases = {"action": actions} | ({"position": positions} if depth > 1 else {})
-    table = _one_arm(request, for_each(request.block(), len(batch), **cases), depth=depth)
+    table = _every_case(request, depth, relative)
     action, position = request.indices["action"], request.indices.get("position", np.int32(0))
     xp = jnp if jnp in map(library, (table, action, position)) else np
     action, position = xp.asarray(action), xp.asarray(position)

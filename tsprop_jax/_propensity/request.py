@@ -21,9 +21,10 @@ from tsprop_jax._runtime.host import is_one_off
 from tsprop_jax._runtime.rowwise import to_jax
 
 MOST_DIMENSIONS = 1000  # the factorisation is cubic, and takes seconds a row here
+_MATRICES = ("covariance", "factor")  # the parameters that have an axis after the arms
 _ADVICE = {
     "quadrature": "their parameters are outside the supported range, which float64 widens",
-    "qmc": "pass a larger tolerance, or enable float64",
+    "qmc": "pass a larger tolerance or rtol, or enable float64",
     "closed_form": 'the alternating sum cancels there; use method="quadrature"',
 }
 
@@ -58,6 +59,7 @@ class Request:
         n_positions: Any = 1,
         method: str = "auto",
         tolerance: float | None = None,
+        rtol: float | None = None,
     ) -> None:
         if not isinstance(posterior, Posterior):
             raise TypeError(
@@ -76,7 +78,7 @@ class Request:
         self.indices = {name: as_index(name, x) for name, x in named.items() if x is not None}
         shapes = {name: x.shape for name, x in self.indices.items()}
         self.batch = common_shape({"the posterior's batch axes": self.policy_batch, **shapes})
-        self.n_positions, self.tolerance = self._checked_depth(n_positions), tolerance
+        self.n_positions, self.tolerance, self.rtol = self._checked_depth(n_positions), tolerance, rtol
         self.method = self._checked_method(method)
         self._check_narrowing()
 
@@ -95,6 +97,7 @@ class Request:
             raise ValueError(f"method={method!r} does not fit {self.family.__name__}; use one of {choices}")
         method = fitting[1] if method == "auto" else method
         check_tolerance(self.tolerance)
+        check_tolerance(self.rtol, "rtol")
         promise = self.family._promise[self.double]
         if method != "qmc" and self.tolerance is not None and self.tolerance < promise:
             raise ValueError(
@@ -119,8 +122,9 @@ class Request:
     def _check_narrowing(self) -> None:
         """A kernel cannot see that a tiny float64 spread was not 0, which would make it a known reward."""
         for name, x in self.parameters.items():
-            if name in ("scale", "covariance") and isinstance(x, np.ndarray) and x.dtype == np.float64:
+            if name in ("scale", *_MATRICES) and isinstance(x, np.ndarray) and x.dtype == np.float64:
                 values = x if name == "scale" else np.diagonal(x, axis1=-2, axis2=-1)
+                values = np.abs(x).max(-1) if name == "factor" else values
                 if values.size and not values.min() > 1e-37:
                     ignored = False if self.mask is None or is_traced(self.mask) else ~np.asarray(self.mask)
                     check_fits(name, values, self.dtype, ignored, small_too=True)
@@ -139,9 +143,10 @@ class Request:
             if is_traced(self.parameters[name]):
                 continue
             value = np.asarray(self.parameters[name])
-            used = np.atleast_1d(mask)[..., None] & np.atleast_1d(mask)[..., None, :] if name == "covariance" else mask
+            used = np.atleast_1d(mask)[..., None] if name in _MATRICES else mask
+            used = used & used.swapaxes(-1, -2) if name == "covariance" else used
             require(name, rule.holds(value) | ~used, value, f"must be {rule.wording}")
-            check_fits(name, value, self.dtype, ~used, small_too=name not in ("loc", "covariance"))
+            check_fits(name, value, self.dtype, ~used, small_too=name not in ("loc", *_MATRICES))
             if name == "covariance":
                 check_covariance(name, np.where(used, value, 0), self.dtype)
 
@@ -150,7 +155,7 @@ class Request:
         batch, arms = self.batch if indices else self.policy_batch, (self.n_arms,)
         parameters, lost = [], []
         for name, value in self.parameters.items():
-            shape = batch + arms * (2 if name == "covariance" else 1)
+            shape = batch + arms + value.shape[-1:] * (name in _MATRICES)
             value, rest = narrowed(value, self.dtype, keep_lost=name in self.family._placing)
             parameters.append(broadcast(value, shape))
             lost.append(broadcast(rest, shape))

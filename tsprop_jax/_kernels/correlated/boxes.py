@@ -108,35 +108,49 @@ def rounding_of_differences(block: Block, variance: Array, other: Array) -> Arra
     return (1e-13 if exact else 2 * epsilon(variance)) * (variance + other)
 
 
-def winning_box(block: Block) -> Box:
-    """The paper's Eq. 6, for any covariance: the played arm wins if every other reward less its own is below 0."""
-    assert block.action is not None
+class Differences(NamedTuple):
+    """Every arm's reward less the played arm's."""
+
+    margin: Array  # by how much the played arm's mean is ahead
+    covariance: Array
+    rounding: Array  # of the variances
+    rival: Array
+    random: Array  # the rivals that are not copies of the played arm
+    available: Array  # whether the played arm is
+    valid: Array
+
+
+def differences(block: Block) -> Differences:
     loc, covariance, mask, unit = checked_arms(block)
-    index = jnp.arange(len(loc))[:, None]
-    action = block.action
-    played = index == action
+    played = jnp.arange(len(loc))[:, None] == block.action
 
     def lead(x: Array) -> Array:
         return jnp.where(played, x, 0).sum(0) - x
 
-    margin, differences = lead(loc), relative_to(played, covariance)
+    margin, relative = lead(loc), relative_to(played, covariance)
     if block.lost[0] is not None:
         margin += lead(jnp.where(mask, block.lost[0], 0))
-    if block.lost[1] is not None:
-        differences += relative_to(played, jnp.where(mask & mask[:, None], block.lost[1], 0))
-    variance = diagonal(covariance)
-    rival = mask & ~played
-    random = rival & (diagonal(differences) > rounding_of_differences(block, variance, variance + lead(variance)))
-    happens = (mask & played).any(0) & ~(rival & ~random & (margin < 0)).any(0)
-    n_tied = 1 + (rival & ~random & (margin == 0)).sum(0).astype(loc.dtype)
-    log_factor = jnp.where(happens, -jnp.log(n_tied), log_zero(loc))
+    if block.lost[1] is not None and block.parameters[1].ndim == 3:
+        relative += relative_to(played, jnp.where(mask & mask[:, None], block.lost[1], 0))
+    variance, rival, valid = diagonal(covariance), mask & ~played, ~jnp.isnan(unit) & played.any(0)
+    rounding = lax.stop_gradient(rounding_of_differences(block, variance, variance + lead(variance)))
+    random = rival & (diagonal(relative) > rounding)
+    return Differences(margin / jnp.where(valid, unit, 1), relative, rounding, rival, random, (mask & played).any(0), valid)
+
+
+def winning_box(block: Block) -> Box:
+    """The paper's Eq. 6, for any covariance: the played arm wins if every other reward less its own is below 0."""
+    margin, covariance, _, rival, random, available, valid = differences(block)
+    index, action = jnp.arange(len(margin))[:, None], block.action
+    happens = available & ~(rival & ~random & (margin < 0)).any(0)
+    n_tied = 1 + (rival & ~random & (margin == 0)).sum(0).astype(margin.dtype)
+    log_factor = jnp.where(happens, -jnp.log(n_tied), log_zero(margin))
 
     def others(x: Array) -> Array:
         before = (index[:-1] < action).reshape(len(x) - 1, *(1,) * (x.ndim - 2), -1)
         return jnp.where(before, x[:-1], x[1:])
 
-    valid = ~jnp.isnan(unit) & played.any(0)
-    margin, random = margin / jnp.where(valid, unit, 1), random & happens
-    if len(loc) > 1:
-        margin, random, differences = others(margin), others(random), others(others(differences).swapaxes(0, 1))
-    return _box(jnp.full_like(margin, -jnp.inf), margin, differences, random, log_factor, valid)
+    random &= happens
+    if len(margin) > 1:
+        margin, random, covariance = others(margin), others(random), others(others(covariance).swapaxes(0, 1))
+    return _box(jnp.full_like(margin, -jnp.inf), margin, covariance, random, log_factor, valid)

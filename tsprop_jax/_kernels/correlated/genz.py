@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tsprop_jax._kernels.backend import schedule
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.correlated import bivariate
+from tsprop_jax._kernels.correlated import bivariate, runs
 from tsprop_jax._kernels.correlated.boxes import Box
 from tsprop_jax._kernels.correlated.conditioning import Chain, factorise, minimax_tilt
+from tsprop_jax._kernels.correlated.runs import DEFAULT_TOLERANCE, LOG_RAREST, RELATIVE_PROMISE, Goal
 from tsprop_jax._kernels.special import gaussian, sobol, truncated
 from tsprop_jax._kernels.special.floats import epsilon, log_zero, or_nan, two_sum
 
-DEFAULT_TOLERANCE = 2e-4
-RELATIVE_PROMISE = 0.02
-# The error is judged by the spread of eight runs of one sequence. Together they are a better net than independent
-# ones would make, so the true error is typically a sixth of their standard error; more where the integrand is steep.
+# The true error is typically a sixth of the runs' standard error; more where the integrand is steep.
 _RUNS = 8
 _SMOOTH_COVERAGE, _ROUGH_COVERAGE, _COVERAGE_PER_SLOPE = 1.3, 3.5, 0.1  # standard errors in the reported error
 _LEAST_STOPPING_COVERAGE = 2.2  # the tolerance is for every row, where the reported error is for nearly all
@@ -25,16 +24,6 @@ _LOG_RAREST_PLAIN = -9.0  # below this, relative accuracy needs logs and a tilt
 _MARGIN = 0.5  # of the tolerance to aim for, since stopping at the first small estimate favours lucky ones
 _SINGULAR_CHUNKS = 32  # a singular box can be a sliver that fewer points would miss altogether
 _OPTIONAL_CHUNKS = 64  # the most that is spent on accuracy beyond the promise
-
-
-class Goal(NamedTuple):
-    tolerance: float
-    relative: bool  # whether small probabilities need relative accuracy too
-    strict: bool  # whether a row that misses the goal becomes NaN
-
-    @property
-    def most_chunks(self) -> int:
-        return 1 << (11 if self.tolerance > 1e-5 else 14)
 
 
 def _sum_so_far(chain: Chain, drawn: Array, i: Array) -> Array:
@@ -83,13 +72,8 @@ class _Sums(NamedTuple):
 
 def _joined(sums: _Sums, weights: Array, earlier: Any) -> tuple[Array, Array]:
     """Adds a chunk's weights to the runs that they belong to. When the sequence doubles, runs merge in pairs."""
-    doubling = sums.chunks & (sums.chunks - 1) == 0
-    runs, lost = (
-        jnp.where(doubling, jnp.pad(x[::2] + x[1::2], (0, _RUNS // 2)), x) * earlier for x in (sums.runs, sums.lost)
-    )
-    index = jnp.arange(_RUNS, dtype=jnp.int32)
-    run = (_RUNS * sums.chunks + index) >> (32 - lax.clz(sums.chunks))
-    return two_sum(runs, jnp.where(run == index[:, None], weights.reshape(_RUNS, -1).sum(1), 0).sum(1) + lost)
+    totals, lost = (runs.merged(x, sums.chunks) * earlier for x in (sums.runs, sums.lost))
+    return two_sum(totals, runs.by_run(weights, sums.chunks, _RUNS) + lost)
 
 
 def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: bool, gradient: bool) -> Any:
@@ -121,19 +105,20 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: b
 
     def estimate(sums: _Sums) -> tuple[Array, Array]:
         mean = jnp.maximum(sums.runs.mean(), jnp.finfo(dtype).tiny)
-        relative = coverage * (sums.runs / mean).std(ddof=1) / _RUNS**0.5
+        relative = coverage * runs.relative_error(sums.runs)
         return sums.shift + jnp.log(mean * _RUNS / (sobol.CHUNK * sums.chunks.astype(dtype))), relative
 
     def unfinished(sums: _Sums) -> Array:
         log_p, relative = estimate(sums)
         relative *= jnp.maximum(_LEAST_STOPPING_COVERAGE / coverage, 1)
         p, optional = jnp.exp(log_p), sums.chunks < _OPTIONAL_CHUNKS
-        more = (sums.chunks & (sums.chunks - 1) != 0) | (p * relative > _MARGIN * goal.tolerance)
+        more = p * relative > _MARGIN * goal.tolerance
         more |= singular & (last[-1] > 0) & (sums.chunks < jnp.where(p < 100 * goal.tolerance, _SINGULAR_CHUNKS, 4))
         if goal.relative:
             more |= (relative > _MARGIN * min(RELATIVE_PROMISE, 100 * goal.tolerance)) & (optional | ~singular)
         if gradient:
             more |= (p * relative > 1e-3 * jnp.minimum(p, 1 - p)) & optional | (sums.chunks < 2)
+        more = more & (relative > _MARGIN * goal.rtol if goal.rtol else True) | ~runs.is_whole(sums.chunks)
         if plain:
             more &= log_p > _LOG_RAREST_PLAIN
         return wanted & ((sums.chunks == 0) | more & (sums.chunks < goal.most_chunks))
@@ -149,17 +134,17 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: b
 def _each_row(function: Callable[[Any], Any], rows: Any) -> Any:
     """On a CPU each row stops as soon as it may; an accelerator needs them side by side to be full."""
     rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), rows)
-    results = lax.map(function, rows) if jax.default_backend() == "cpu" else jax.vmap(function)(rows)
+    results = lax.map(function, rows) if schedule() == "cpu" else jax.vmap(function)(rows)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
 
 
 def log_probability(
-    make_box: Callable[[Block], Box], block: Block, *, goal: Goal, plain: bool, gradient: bool
+    make_box: Callable[[Block], Box], block: Block, *, goal: Goal, plain: bool, gradient: bool, singular_too: bool
 ) -> tuple[Any, Array]:
     """((log probability, absolute error), gradient), and which rows are settled.
 
     `block.position` holds the seed. `plain` is the fast form for boxes with no lower limits, and leaves
-    singular and rare rows unsettled.
+    singular and rare rows unsettled. The other form leaves singular rows unless `singular_too`.
     """
 
     def prepare(parameters: tuple[Array, ...]) -> tuple[Any, Any]:
@@ -174,7 +159,7 @@ def log_probability(
         singular, unseen = ~settled, jnp.zeros_like(prepared)
     else:
         singular = last[-1] < n - 1
-        settled = ~singular if plain else settled
+        settled = settled if singular_too and not plain else ~singular
         seed = jnp.zeros(settled.shape, jnp.uint32) if block.position is None else block.position
         tilt = jnp.zeros_like(prepared.upper) if plain else minimax_tilt(prepared, ~singular)
         row = prepared, last, tilt, seed, settled
@@ -189,8 +174,8 @@ def log_probability(
     error = jnp.where(never, jnp.where(box.log_factor < log_zero(log_p) / 2, 0, unseen), error)
     good = box.valid
     if goal.strict:
-        good &= never | (error <= goal.tolerance)
+        good &= never | (error <= goal.tolerance) | (relative <= goal.rtol)
         if goal.relative:  # below 1e-12, the log still has many digits while the estimate is of the right size
-            good &= never | singular | (relative <= jnp.where(log_p > -27.7, RELATIVE_PROMISE, 1))
+            good &= never | singular | (relative <= jnp.where(log_p > LOG_RAREST, max(RELATIVE_PROMISE, goal.rtol), 1))
     gradients = tuple(jnp.where(never, 0, x) for x in pull(slopes)[0]) if gradient else ()
     return or_nan(good, ((jnp.where(never, -jnp.inf, log_p), error), gradients)), settled

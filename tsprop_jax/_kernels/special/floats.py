@@ -55,12 +55,23 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     return terms[0]
 
 
+def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    value = quotient(*primals)
+    return value, (tangents[0] - value * tangents[1]) / primals[1]
+
+
+@with_derivative(_quotient_jvp)
+def quotient(a: Array, b: Array) -> Array:
+    """a / b. JAX's own derivative of that squares b, which overflows float32 from 2e19."""
+    return a / b
+
+
 def log1p_parts(x: Array) -> tuple[Array, Array, Array]:
     """n, t and s such that log(1 + x) = n log 2 + 2 t + t³ s, for x from -1/2 up. Below x = 1/2, n is 0."""
     kind, digits, bias = by_precision(x, (jnp.int32, 23, 127), (jnp.int64, 52, 1023))
     exponent = bitcast(stop_gradient(xp.where(x < 0.5, 1, (1 + x) * 1.33334)), kind) >> digits
     power = bitcast(exponent << digits, x.dtype)
-    t = (x + (1 - power)) / (x + (1 + power))
+    t = quotient(x + (1 - power), x + (1 + power))
     series = polynomial([2 / (2 * n + 3) for n in range(by_precision(x, 6, 15))], t * t)
     return (exponent - bias).astype(x.dtype), t, series
 

@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev
 
 from tsprop_jax._kernels.backend import matmul, once, repeat, xp
 from tsprop_jax._kernels.independent.arms import Tail
-from tsprop_jax._kernels.special.floats import by_precision, epsilon, exp_and_excess, log1p
+from tsprop_jax._kernels.special.floats import by_precision, epsilon, exp_and_excess, log1p, quotient
 from tsprop_jax._kernels.special.logit_density import width_and_middle
 
 _HALF_WINDOW = 2.5  # in widths. Wider needs more Chebyshev terms; narrower, a longer continued fraction
@@ -46,9 +46,9 @@ def _kernel(alpha: Array, beta: Array, d: Array) -> tuple[Array, Array, Array, A
     down_excess, up_excess = once((down_excess, up_excess))
     excess = once(q * down_excess + p * up_excess)
     log_density = -total * (log1p(excess) + xp.maximum(xp.maximum(-p * d, q * d) - cap, 0))
-    scale = 1 / (1 + excess)
     gap = xp.where(xp.abs(d) < 1, down_excess - up_excess - d, down - up)
-    return once((log_density, alpha * q * (gap / (1 + excess)), p * up * scale, q * down * scale))
+    slope, x, y = (quotient(part, 1 + excess) for part in (gap, p * up, q * down))
+    return once((log_density, alpha * q * slope, x, y))
 
 
 def _tail_ratio(a: Array, b: Array, x: Array, slope: Array) -> Array:
