@@ -43,7 +43,9 @@ WORKS = {
     "young Beta, all arms": Work("Beta", functools.partial(problems.beta, fewest=1, most=300), 1 << 16, "all"),
     "Beta, any action": Work("Beta", problems.beta, 1 << 15, "any"),
     "Beta, gradient": Work("Beta", problems.beta, 1 << 12, "gradient"),
-    "80 Beta arms, slates, played action": Work("Beta", functools.partial(problems.beta, n_arms=80), 1 << 12, "played", 3),
+    "80 Beta arms, slates, played action": Work(
+        "Beta", functools.partial(problems.beta, n_arms=80), 1 << 12, "played", 3
+    ),
     "Normal, one row": Work("Normal", _normal, 1, "all"),
 }
 

@@ -7,7 +7,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tsprop_jax._posteriors import Beta, Gamma, LogNormal, LowRankNormal, MultivariateNormal, Normal, Posterior, StudentT
+    from tsprop_jax._posteriors import (
+        Beta,
+        Gamma,
+        LogNormal,
+        LowRankNormal,
+        MultivariateNormal,
+        Normal,
+        Posterior,
+        StudentT,
+    )
     from tsprop_jax._propensity.api import log_propensity, propensities, sample, slate_propensities
     from tsprop_jax._propensity.mvn import CDFResult, mvn_cdf
 

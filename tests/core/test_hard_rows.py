@@ -19,7 +19,9 @@ def assert_promises(family, row, truth, double, arms):
     posterior = getattr(tp, family)(*row)
     slate = np.asarray(tp.slate_propensities(posterior, 3))[..., arms, :]
     np.testing.assert_allclose(slate, truth, rtol=0, atol=promised(family, double))
-    log_p = np.moveaxis(tp.log_propensity(posterior, np.reshape(arms, (-1, 1, 1)), position=np.arange(3)[:, None]), -1, 0)
+    log_p = np.moveaxis(
+        tp.log_propensity(posterior, np.reshape(arms, (-1, 1, 1)), position=np.arange(3)[:, None]), -1, 0
+    )
     likely = truth > 1e-6
     np.testing.assert_allclose(np.exp(log_p)[likely], truth[likely], rtol=1e-3)
 

@@ -17,7 +17,10 @@ BOTH_FORMS = pytest.mark.parametrize(
 
 def planar(n_rows, spread=0.5, seed=0, depth=3):
     rng = np.random.default_rng(seed)
-    loc, factor = (rng.normal(0, s, shape).astype(np.float32).astype(float) for s, shape in [(spread, (n_rows, 6)), (1, (n_rows, 6, 2))])
+    loc, factor = (
+        rng.normal(0, s, shape).astype(np.float32).astype(float)
+        for s, shape in [(spread, (n_rows, 6)), (1, (n_rows, 6, 2))]
+    )
     truth = [[exact.two_weights(*row, arm, depth) for arm in range(6)] for row in zip(loc, factor, strict=True)]
     return loc, factor, np.array(truth)
 
@@ -48,7 +51,9 @@ def test_slates_with_more_arms_than_weights(make):
 def test_rare_and_impossible_actions(make, depth):
     loc, factor, truth = planar(20, spread=3, seed=1, depth=depth)
     position = None if depth == 1 else np.arange(depth)
-    log_p = np.asarray(tp.log_propensity(make(loc[:, None, None], factor[:, None, None]), np.arange(6)[:, None], position=position))
+    log_p = np.asarray(
+        tp.log_propensity(make(loc[:, None, None], factor[:, None, None]), np.arange(6)[:, None], position=position)
+    )
     promised = truth > 1e-12
     assert (truth[promised] < 1e-7).sum() > 3
     assert_within(np.exp(log_p.astype(float))[promised], truth[promised], np.minimum(2e-4, 0.02 * truth[promised]))
@@ -95,7 +100,9 @@ def test_ties_masks_and_an_arm_between_others(make):
 def test_gradients_in_loc_and_factor(position, spread):
     loc, factor, truth = (x[0] for x in planar(1, spread, seed=3))
     arm = np.abs(np.log(truth[:, position] + 1e-300) - np.log(0.2 if spread < 1 else 1e-8)).argmin()
-    wanted = exact.differences(lambda x: np.log(exact.two_weights(x[:, 0], x[:, 1:], arm, 3)[position]), np.c_[loc, factor])
+    wanted = exact.differences(
+        lambda x: np.log(exact.two_weights(x[:, 0], x[:, 1:], arm, 3)[position]), np.c_[loc, factor]
+    )
     slope = jax.grad(lambda x: tp.log_propensity(x, arm, position=position))(tp.LowRankNormal(loc, factor))
     assert np.abs(np.c_[slope.loc, slope.factor] - wanted).max() < 0.02 * np.abs(wanted).max()
 
@@ -114,7 +121,11 @@ def test_rtol_is_met():
     loc, scale = exact.random_rows("Normal", 200, 6, seed=7)
     action = np.random.default_rng(0).normal(loc, scale).argmax(1)
     truth = np.array([exact.one_arm("Normal", *row) for row in zip(zip(loc, scale, strict=True), action, strict=True)])
-    assert_within(np.exp(tp.log_propensity(tp.LowRankNormal(loc, disguised(scale)), action, rtol=0.003)), truth, np.maximum(0.003 * truth, 2e-4))
+    assert_within(
+        np.exp(tp.log_propensity(tp.LowRankNormal(loc, disguised(scale)), action, rtol=0.003)),
+        truth,
+        np.maximum(0.003 * truth, 2e-4),
+    )
     np.testing.assert_allclose(np.exp(tp.log_propensity(tp.Normal(loc, scale), action, rtol=0.5)), truth, rtol=1e-4)
     with pytest.raises(ValueError, match="rtol must be"):
         tp.log_propensity(tp.Normal(loc, scale), action, rtol=3)

@@ -1,4 +1,4 @@
-"""Pins what programs may rely on. A line of `surface.txt` may be added, and never changed or removed.
+"""Pins what programs may rely on. A line of `surface.txt` may be added or gain an optional keyword, and no more.
 
 `python -m tests.project.test_surface` prints today's.
 """

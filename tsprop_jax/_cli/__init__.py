@@ -17,7 +17,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def _leave(status: int) -> None:
-    """Cleans up, then skips the interpreter's teardown. That is slow, and aborts if an Arrow thread is still reading."""
+    """Cleans up, then skips the interpreter's teardown. That is slow, and aborts while an Arrow thread reads."""
     atexit._run_exitfuncs()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, AttributeError):  # click has flushed all that we printed

@@ -15,6 +15,7 @@ from tsprop_jax.logs._evaluation import Evaluation, Results
 from tsprop_jax.logs._files.writing import check_output
 from tsprop_jax.logs._options import Options
 from tsprop_jax.logs._policies import Policy, policy_for
+from tsprop_jax.logs._policies.base import Question
 from tsprop_jax.logs._stream import open_log
 
 MAX_WEIGHT = 10.0
@@ -86,6 +87,7 @@ def warn_of(results: Results) -> None:
 @shared.as_json
 @click.option("--report", type=shared.OUTPUT, metavar="FILE.html", help="Also write one self-contained page.")
 @shared.double
+@shared.rtol
 @shared.on_error
 @shared.cluster
 @shared.reading("action", "reward", "propensity", "position", "first_position", "features", "on", "family")
@@ -99,6 +101,7 @@ def evaluate(
     as_json: bool,
     report: Path | None,
     double: bool,
+    rtol: float | None,
     on_error: str,
     cluster: str | None,
     options: Options,
@@ -122,6 +125,7 @@ def evaluate(
         max_weight,
         double,
         on_error == "skip",
+        rtol,
     )
     if target or logging:
         shared.warn_of_positions(log, options)
@@ -142,17 +146,27 @@ def evaluate(
 @shared.epsilon
 @shared.as_json
 @shared.double
+@shared.rtol
 @shared.on_error
 @shared.reading("action", "propensity", "position", "first_position", "on", "family")
 def check(
-    path: Path, policy: Path | None, epsilon: float, as_json: bool, double: bool, on_error: str, options: Options
+    path: Path,
+    policy: Path | None,
+    epsilon: float,
+    as_json: bool,
+    double: bool,
+    rtol: float | None,
+    on_error: str,
+    options: Options,
 ) -> int:
     """Test whether the policy could have played LOG's actions. Exits with 3 if not."""
     log = open_log(path, options)
     found = policy_for(log, policy, options)
     shared.warn_of_positions(log, options)
     with console.progress(log.n_rows) as advance:
-        agreement, n_rows, n_skipped = _check.check(log, found, options, epsilon, double, on_error == "skip", advance)
+        agreement, n_rows, n_skipped = _check.check(
+            log, found, options, epsilon, Question(True, True, double, rtol), on_error == "skip", advance
+        )
     console.skipped(n_skipped)
     if as_json:
         console.print_json({"n": n_rows, "skipped": n_skipped, **agreement._asdict()})

@@ -97,6 +97,11 @@ def warn_of_positions(log: Source, options: Options) -> None:
 log = click.argument("path", metavar="LOG", type=INPUT)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 double = click.option("--double", is_flag=True, help="Compute each row's own posterior in float64.")
+rtol = click.option(
+    "--rtol",
+    type=Number(0, 1, min_open=True, max_open=True),
+    help="A relative error that is good enough for correlated arms.",
+)
 epsilon = click.option("--epsilon", type=Number(0, 1), default=0.0, help="The chance of a uniform choice instead.")
 confidence = click.option(
     "--confidence", type=Number(0, 1, min_open=True, max_open=True), default=0.95, help="Of intervals."

@@ -28,6 +28,7 @@ from tsprop_jax.logs._stream import open_log
 @click.option("--prefix", default="", help="Goes before the new columns' names.")
 @shared.epsilon
 @shared.double
+@shared.rtol
 @shared.on_error
 @shared.cluster
 @shared.reading("action", "position", "first_position", "on", "family")

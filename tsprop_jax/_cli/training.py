@@ -11,7 +11,7 @@ from tsprop_jax.logs import LogError
 from tsprop_jax.logs._files.writing import check_output
 from tsprop_jax.logs._fit import MODELS, Fit
 from tsprop_jax.logs._options import Options
-from tsprop_jax.logs._policies import load_policy, policy_for
+from tsprop_jax.logs._policies import Shared, load_policy, policy_for
 from tsprop_jax.logs._policies.policy_file import is_policy_file, write_policy_file
 from tsprop_jax.logs._stream import open_log
 
@@ -31,6 +31,7 @@ def _check_output(output: Path, *inputs: Path | None) -> None:
 @click.option("--prior-variance", type=shared.POSITIVE, default=Fit.prior_variance, help="Of each standardised weight.")
 @click.option("--exploration", type=shared.Number(1e-6, 1e6), default=1.0, help="Multiplies every standard deviation.")
 @click.option("--diagonal", is_flag=True, help="Keep variances alone (Chapelle and Li's Algorithm 3).")
+@click.option("--shared", is_flag=True, help="One set of weights, on the features of each row's candidates.")
 @shared.on_error
 @shared.reading("action", "reward", "features")
 def fit(path: Path, output: Path, on_error: str, options: Options, **settings: Any) -> None:
@@ -41,7 +42,8 @@ def fit(path: Path, output: Path, on_error: str, options: Options, **settings: A
         policy, n_rows, n_skipped = Fit(log, options, skip=on_error == "skip", **settings).run(advance)
     write_policy_file(output, policy)
     console.skipped(n_skipped)
-    console.note(f"Fitted {len(policy.labels):,} arms to {n_rows:,} rows, and wrote {output}")
+    what = f"{len(policy.mean):,} shared weights" if isinstance(policy, Shared) else f"{len(policy.labels):,} arms"
+    console.note(f"Fitted {what} to {n_rows:,} rows, and wrote {output}")
 
 
 def _print_learned(learned: Any, confidence: float) -> None:
@@ -81,6 +83,7 @@ def _print_learned(learned: Any, confidence: float) -> None:
 @click.option("--learning-rate", type=shared.POSITIVE, default=0.02, help="Adam's.")
 @click.option("--max-steps", type=click.IntRange(1), default=2000, help="Of 512 rows each.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="Fixes the splits and the batches.")
+@shared.rtol
 @shared.confidence
 @shared.as_json
 @shared.on_error
@@ -111,6 +114,7 @@ def learn(
         policy_for(log, logging, options) if logging else None,
         options,
         on_error == "skip",
+        settings.pop("rtol"),
     )
     shared.warn_of_positions(log, options)
     penalties = {name: settings.pop(name) for name in ("max_weight", "variance_penalty", "divergence_penalty")}

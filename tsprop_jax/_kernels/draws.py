@@ -56,7 +56,9 @@ def top_arms(family: Any, key: Array, block: Block, n_positions: int) -> Array:
     if hasattr(family, "_draw"):
         centre, offset, valid = _independent(family, draw_key, block, mask)
     else:
-        centre, offset, valid = _low_rank(draw_key, block, mask) if "factor" in family._rules else _correlated(draw_key, block)
+        centre, offset, valid = (
+            _low_rank(draw_key, block, mask) if "factor" in family._rules else _correlated(draw_key, block)
+        )
     ranks = (*two_sum(centre, offset), jax.random.uniform(tie_key, centre.shape, centre.dtype))
     if n_positions == 1:
         best = mask

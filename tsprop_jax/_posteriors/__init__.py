@@ -8,7 +8,7 @@ from tsprop_jax._posteriors.normal import LogNormal, Normal
 from tsprop_jax._posteriors.student_t import StudentT
 
 # The families that a log or a table can hold, known by their parameters' names. LogNormal reads as Normal.
-FAMILIES: tuple[type[Posterior], ...] = (StudentT, MultivariateNormal, LowRankNormal, Normal, Beta, Gamma)
+FAMILIES: tuple[type[Posterior], ...] = (StudentT, MultivariateNormal, Normal, LowRankNormal, Beta, Gamma)
 
 __all__ = [
     "FAMILIES",

@@ -54,7 +54,9 @@ def _every_case(request: Request, depth: int, relative: bool) -> Any:
     """Each distinct policy's log propensities, as [..., arm * depth + position]."""
     actions, positions = np.divmod(np.arange(request.n_arms * depth), depth)
     cases = {"action": actions} | ({"position": positions} if depth > 1 else {})
-    return _one_arm(request, for_each(request.block(), len(request.policy_batch), **cases), depth=depth, relative=relative)
+    return _one_arm(
+        request, for_each(request.block(), len(request.policy_batch), **cases), depth=depth, relative=relative
+    )
 
 
 def _every_arm(request: Request) -> Any:
@@ -99,6 +101,12 @@ def slate_propensities(posterior: Posterior, n_positions: int, *, mask: Any = No
     [0.6667, 0.3333]
     """
     request = Request(posterior, mask, n_positions=n_positions)
+    return request.finished(_every_arm(request))
+
+
+def rough_slate(posterior: Posterior, n_positions: int, mask: Any, rtol: float | None) -> Array:
+    """`slate_propensities`, where each entry of correlated arms may be off by `rtol` of itself."""
+    request = Request(posterior, mask, n_positions=n_positions, rtol=rtol)
     return request.finished(_every_arm(request))
 
 

@@ -97,7 +97,8 @@ def _polytope_tiers(build: Build, n_arms: int, size: int, goal: Goal, **options:
     """`size` is how many numbers a row holds."""
     thorough = not corners.lists_every_set(n_arms, options["depth"])
     fast = partial(lines.log_propensity, build, goal=goal, thorough=thorough, **options)
-    return [Tier(fast, fitting(250_000, size, 64)), Tier(partial(corners.log_propensity, build, goal=goal, **options), 1)]
+    rare = [Tier(partial(corners.log_propensity, build, goal=goal, **options), 1)]
+    return [Tier(fast, fitting(250_000, size, 64)), *(rare if goal.relative or goal.rtol < 0.01 else ())]
 
 
 @functools.cache
@@ -108,7 +109,7 @@ def low_rank(n_arms: int, n_weights: int, goal: Goal, depth: int, gradient: bool
 
 @functools.cache
 def correlated(n_arms: int, rank: int | None, goal: Goal, depth: int, gradient: bool = False) -> Kernel:
-    """Full-rank rows' first positions go to Genz's method. `rank` is the first row's, if known, and orders the tiers."""
+    """Full-rank rows' first positions go to Genz's method. `rank` is the first row's, if known; it picks the tiers."""
     options: dict[str, Any] = {"goal": goal, "depth": depth, "gradient": gradient}
     full = _genz_tiers(boxes.winning_box, max(n_arms - 1, 1), True, goal=goal, gradient=gradient, singular_too=False)
     if depth == 1 and n_arms <= 3:  # exact, singular or not

@@ -41,7 +41,7 @@ _rowwise.multiple_results = True
 
 
 def apply(kernel: Kernel, inputs: Any, n_batch: int) -> list[Any]:
-    """The leaves of the kernel's output, perhaps in NumPy. Every leaf of `inputs` starts with the same `n_batch` axes."""
+    """The kernel's output leaves, perhaps in NumPy. Every leaf of `inputs` starts with the same `n_batch` axes."""
     leaves, structure = jax.tree.flatten(inputs)
     if not any(isinstance(x, jax.core.Tracer) for x in leaves) and _for_the_host(leaves, n_batch):
         return _on_the_host(leaves, kernel, structure, n_batch)

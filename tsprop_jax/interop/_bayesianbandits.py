@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from tsprop_jax._posteriors import Beta, Gamma, MultivariateNormal, Normal, Posterior, StudentT
+from tsprop_jax._posteriors import Beta, Gamma, LowRankNormal, Normal, Posterior, StudentT
 from tsprop_jax.interop._common import UnsupportedError, contexts, refuse_saturation
 
 
@@ -90,15 +90,27 @@ def _arm(arm: Any, x: Any) -> _Arm:
     return _Arm(StudentT, [np.full(len(x), 2.0 * learner.a_), loc, scale * np.sqrt(learner.b_ / learner.a_)])
 
 
-def _shared(agent: Any, context: Any) -> tuple[MultivariateNormal, str | None]:
+def _factor(learner: Any, x: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Of the arms' scores, from their features `x` and those times the weights' covariance. It is the narrower one."""
+    if x.shape[-1] > x.shape[-2]:
+        values, vectors = np.linalg.eigh(spread @ x.mT)
+        factor = vectors * np.sqrt(np.where(values > 1e-14 * values[:, -1:], values, 0))[:, None]
+        twin = np.stack(
+            [(x == x[:, [arm]]).all(-1).argmax(1) for arm in range(x.shape[1])], 1
+        )  # so that ties are exact
+        return np.take_along_axis(factor, twin[..., None], 1)
+    precision = learner.cov_inv_.toarray() if sparse.issparse(learner.cov_inv_) else learner.cov_inv_
+    return np.einsum("nkd,de->nke", x, linalg.inv(linalg.cholesky(np.triu(precision))))
+
+
+def _shared(agent: Any, context: Any) -> tuple[LowRankNormal, str | None]:
     tokens = [arm.action_token for arm in agent.arms]
     learner, x = _unwrapped(agent.learner, agent.arm_featurizer.transform(context, action_tokens=tokens))
     if _defining(learner, "sample") != "_BayesianLinearModel":
         raise UnsupportedError(f"one {type(learner).__name__} for all arms does not give them jointly normal scores")
     learner, *both = _linear(learner, x)
     x, spread = (part.reshape(len(tokens), -1, part.shape[1]).swapaxes(0, 1) for part in both)
-    covariance = spread @ x.mT
-    return MultivariateNormal(x @ learner.coef_, (covariance + covariance.mT) / 2), getattr(learner, "link", None)
+    return LowRankNormal((x * learner.coef_).sum(-1), _factor(learner, x, spread)), getattr(learner, "link", None)
 
 
 def posterior(agent: Any, context: Any) -> Posterior:

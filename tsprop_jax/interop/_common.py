@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from tsprop_jax._arrays import floats
-from tsprop_jax._posteriors import MultivariateNormal, Normal
+from tsprop_jax._posteriors import LowRankNormal, Normal
 
 _SATURATED = 36.7  # past this, a float64 sigmoid is exactly 1
 
@@ -29,7 +29,7 @@ def contexts(context: Any, n_features: int | None, owner: str) -> np.ndarray:
 
 def with_noise(
     loc: np.ndarray, loadings: np.ndarray, generators: Sequence[Any], state: Callable[[Any], Any]
-) -> Normal | MultivariateNormal:
+) -> Normal | LowRankNormal:
     """Arm k scores loc[:, k] + loadings[:, k] . z, and takes z from its generator.
 
     Copies of a generator in one `state` give the same z. Arms that share the generator itself take turns.
@@ -42,12 +42,15 @@ def with_noise(
         turns[id(generator)] += 1
     if len(sources) == len(generators):
         return Normal(loc, np.linalg.norm(loadings, axis=-1))
-    return MultivariateNormal(loc, (loadings @ loadings.mT) * (source[:, None] == source))
+    parts = [loadings * (source == first)[:, None] for first in sources.values()]
+    alone = [(source == first).sum() == 1 for first in sources.values()]  # such an arm needs only one weight
+    parts = [np.linalg.norm(x, axis=-1, keepdims=True) if one else x for x, one in zip(parts, alone, strict=True)]
+    return LowRankNormal(loc, np.concatenate(parts, -1))
 
 
-def refuse_saturation(logits: Normal | MultivariateNormal, owner: str) -> None:
+def refuse_saturation(logits: Normal | LowRankNormal, owner: str) -> None:
     """A sigmoid keeps the arms' order only until it rounds two of them to 1."""
-    scale = logits.scale if isinstance(logits, Normal) else np.sqrt(np.diagonal(logits.covariance, 0, -2, -1))
+    scale = logits.scale if isinstance(logits, Normal) else np.linalg.norm(logits.factor, axis=-1)
     chance = special.ndtr((logits.loc - _SATURATED) / np.maximum(scale, 1e-100))
     if chance.shape[-1] > 1 and (np.sort(chance)[..., -2] > 1e-4).any():
         raise UnsupportedError(f"{owner}'s sigmoid saturates for this context, so it breaks ties by the arms' order")

@@ -70,7 +70,7 @@ def from_scipy(frozen: Any, _: Any = None) -> Posterior:
 
 
 def stacked(arms: Sequence[Posterior]) -> Posterior:
-    if len(families := {type(x) for x in arms}) > 1 or MultivariateNormal in families:
+    if len(families := {type(x) for x in arms}) > 1 or any(issubclass(x, MultivariateNormal) for x in families):
         raise UnsupportedError(
             f"a list must hold one family of independent arms, not {sorted(x.__name__ for x in families)}"
         )

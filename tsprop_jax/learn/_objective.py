@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tsprop_jax._posteriors import Posterior
-from tsprop_jax._propensity.api import log_propensity, propensities
+from tsprop_jax._propensity.api import log_propensity, log_weight_numerator, propensities, rough_slate
 
 ESTIMATORS = ("ips", "snips", "beta_ips", "doubly_robust")
 _LOG_NEVER = -1e4  # stands in for log 0, so that an impossible action has weight 0 and gradient 0
@@ -29,7 +29,7 @@ class Log(NamedTuple):
 
 def exploration(posterior: Posterior, *, mask: Any = None) -> Array:
     """How often the policy plays other than its most likely arm, averaged over rows: 0 is greedy."""
-    return 1 - propensities(posterior, mask=mask).max(-1).mean()
+    return Objective()._exploration(posterior, mask)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Objective:
         max_weight: cuts importance weights.
         variance_penalty: subtracts this many standard errors.
         divergence_penalty: subtracts this multiple of KL(policy || start), estimated from `Log.log_start`.
+        rtol: a relative error that is good enough for correlated arms, such as 0.03. It makes them far faster.
 
     >>> import tsprop_jax as tp
     >>> log = Log(None, jnp.array([0, 1]), jnp.array([1.0, 0.0]), jnp.log(jnp.array([0.5, 0.5])))
@@ -52,6 +53,7 @@ class Objective:
     max_weight: float | None = dataclasses.field(default=None, kw_only=True)
     variance_penalty: float = dataclasses.field(default=0.0, kw_only=True)
     divergence_penalty: float = dataclasses.field(default=0.0, kw_only=True)
+    rtol: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.estimator not in ESTIMATORS:
@@ -63,7 +65,11 @@ class Objective:
             raise ValueError("max_weight must be positive, and the penalties cannot be negative")
 
     def _log_propensity(self, posterior: Posterior, log: Log) -> Array:
-        return log_propensity(posterior, log.action, position=log.position, mask=log.mask)
+        function = log_propensity if self.rtol is None else log_weight_numerator
+        return function(posterior, log.action, position=log.position, mask=log.mask, rtol=self.rtol)
+
+    def _exploration(self, posterior: Posterior, mask: Any) -> Array:
+        return 1 - rough_slate(posterior, 1, mask, self.rtol)[..., 0].max(-1).mean()
 
     def moments(self, posterior: Posterior, log: Log) -> Array:
         """The means that the objective is a function of. Those of equal batches average to the whole log's."""

@@ -15,7 +15,7 @@ from tsprop_jax._arrays import positive, rows
 from tsprop_jax._checks import require
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity
-from tsprop_jax.learn._objective import Log, Objective, exploration
+from tsprop_jax.learn._objective import Log, Objective
 
 Policy = Callable[[Any, Any], Posterior]
 
@@ -90,7 +90,7 @@ def _make_step(policy: Policy, objective: Objective, optimizer: Any, n_rows: int
         value, pressure = objective._at(moments, state.overall, n_rows) / unit, jnp.zeros_like(state.multiplier)
         if floor:
             few = _take(batch, slice(_EXPLORATION_ROWS))
-            left = exploration(policy(params, few.features), mask=few.mask)
+            left = objective._exploration(policy(params, few.features), few.mask)
             pressure = jax.lax.stop_gradient(_AIM_ABOVE_FLOOR - left / floor).astype(pressure.dtype)
             value += jnp.maximum(state.multiplier + _STIFFNESS * pressure, 0) * left
         return -value, (moments, pressure)
@@ -150,15 +150,17 @@ def train(
     if not 2 <= n_held <= len(log.reward) - 2:
         raise ValueError(f"{len(log.reward)} rows are too few to train on some and hold out {held_out:.0%}")
     params = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)
-    log_start = log_propensity(policy(params, log.features), log.action, position=log.position, mask=log.mask)
-    log = log._replace(log_start=np.asarray(log_start)) if log.log_start is None else log
+    if objective.rtol is None or objective.divergence_penalty:  # this also names any bad row
+        options = {"position": log.position, "mask": log.mask, "rtol": objective.rtol}
+        log_start = log_propensity(policy(params, log.features), log.action, **options)
+        log = log._replace(log_start=np.asarray(log_start)) if log.log_start is None else log
     held_rows, train_rows = np.split(rng.permutation(len(log.reward)), [n_held])
     held, n_train = _take(log, held_rows), len(train_rows)
     checked = _take(held, slice(_EXPLORATION_CHECK_ROWS))
 
     def look(step: int, params: Any, overall: Array) -> Progress:
         value = objective(policy(params, held.features), held, n_rows=n_train)
-        left = exploration(policy(params, checked.features), mask=checked.mask)
+        left = objective._exploration(policy(params, checked.features), checked.mask)
         return Progress(step, float(objective._from_moments(overall, n_train)), float(value), float(left))
 
     first = _take(log, train_rows[:n_held])

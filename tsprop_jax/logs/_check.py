@@ -26,7 +26,7 @@ def action_tally(rows: Rows, scores: Scores) -> ActionTally:
 
 
 def check(
-    log: Source, policy: Policy, options: Options, epsilon: float, double: bool, skip: bool, advance: Advance
+    log: Source, policy: Policy, options: Options, epsilon: float, question: Question, skip: bool, advance: Advance
 ) -> tuple[Agreement, int, int]:
     """The verdict, and the numbers of rows used and skipped."""
     labels: list[str] = []
@@ -38,7 +38,7 @@ def check(
         for placed in batches(log.pieces, logged_columns(head, policy), policy.width, advance):
             with placed.located():
                 rows = Rows(placed.batch, options, log.style)
-                scores = policy.score(rows, Question(True, True, double)).mixed(epsilon)
+                scores = policy.score(rows, question).mixed(epsilon)
                 scores.reject_lacking(rows)
                 if not skip:
                     rows.raise_first()

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from tsprop_jax.logs._files import Source
 from tsprop_jax.logs._labels import in_natural_order
 from tsprop_jax.logs._options import Options, feature_names
 from tsprop_jax.logs._policies.linear import Linear, Standardiser
+from tsprop_jax.logs._policies.policy_file import Storable
+from tsprop_jax.logs._policies.shared import Layout, Shared
 from tsprop_jax.logs._policies.table import ArmTable
 from tsprop_jax.logs._rows import Rows
 from tsprop_jax.logs._stream import Advance, batches, ignore
@@ -23,7 +26,7 @@ _UPDATE_VALUES = 1 << 22  # a logistic fit depends on its batches, so their size
 
 
 class Fitted(NamedTuple):
-    policy: ArmTable | Linear
+    policy: Storable
     n_rows: int
     n_skipped: int
 
@@ -44,9 +47,20 @@ class Fit:
     exploration: float = 1.0
     diagonal: bool = False
     skip: bool = False
+    shared: bool = False
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(Rows(self.log.head(), self.options, self.log.style))
+
+    def _n_features(self, features: list[str]) -> int:
+        return self._layout.n_features if self.shared else len(features)
 
     def _rows(self, features: list[str], advance: Advance) -> Iterator[tuple[int, np.ndarray, list[str], np.ndarray]]:
-        """Each batch's length, its good rows' indices into its labels, the labels, and the features and reward."""
+        """Each batch's length, its good rows' indices into its labels, the labels, and the features and reward.
+
+        Shared weights are fitted as one arm, whose features are the played candidate's.
+        """
         head = Rows(self.log.head(), self.options, self.log.style)
         for placed in batches(
             self.log.pieces, [head.action_column, head.reward_column, *features], len(features) + 2, advance
@@ -57,14 +71,17 @@ class Fit:
                 if self.model in ("beta", "logistic"):
                     advice = f"--model {self.model} needs rewards from 0 to 1; for others use normal or linear"
                     rows.reject((reward < 0) | (reward > 1), rows.reward_column, advice)
-                table = np.hstack([rows.features(features), reward[:, None]])
+                if self.shared:
+                    index, labels = np.zeros_like(index), [""]
+                values = self._layout.read(rows).played(rows)[1] if self.shared else rows.features(features)
+                table = np.hstack([values, reward[:, None]])
                 if not self.skip:
                     rows.raise_first()
             yield len(rows), index[rows.good], labels, table[rows.good]
 
     def _survey(self, features: list[str]) -> _Survey:
         counts: collections.Counter[str] = collections.Counter()
-        origin, sums, n_read = None, np.zeros((2, len(features) + 1)), 0
+        origin, sums, n_read = None, np.zeros((2, self._n_features(features) + 1)), 0
         for n_rows, index, labels, table in self._rows(features, ignore):
             n_read += n_rows
             counts += dict(zip(labels, np.bincount(index, minlength=len(labels)).tolist(), strict=True))  # type: ignore[arg-type]
@@ -85,7 +102,11 @@ class Fit:
     def _updates(
         self, features: list[str], arms: list[str], advance: Advance
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        size, held, number = _UPDATE_VALUES // (len(features) + 16), [], {arm: i for i, arm in enumerate(arms)}
+        size, held, number = (
+            _UPDATE_VALUES // (self._n_features(features) + 16),
+            [],
+            {arm: i for i, arm in enumerate(arms)},
+        )
         for _, index, labels, table in self._rows(features, advance):
             held.append(np.hstack([np.array([number.get(x, -1) for x in labels], float)[index, None], table]))
             while sum(map(len, held)) >= size:
@@ -95,7 +116,9 @@ class Fit:
         yield rest[:, 0].astype(int), rest[:, 1:]
 
     def _features(self) -> list[str]:
-        if bool(self.options.features) != (self.model in ("linear", "logistic")):
+        if self.shared and self.model not in ("linear", "logistic"):
+            raise LogError("--shared is for --model linear or logistic")
+        if not self.shared and bool(self.options.features) != (self.model in ("linear", "logistic")):
             needs = (
                 "takes no --features; linear and logistic do"
                 if self.options.features
@@ -104,7 +127,7 @@ class Fit:
             raise LogError(f"--model {self.model} {needs}")
         if self.diagonal and self.model != "logistic":
             raise LogError("--diagonal is for --model logistic")
-        return feature_names(self.log.schema.names, self.options)
+        return self._layout.features if self.shared else feature_names(self.log.schema.names, self.options)
 
     def run(self, advance: Advance = ignore) -> Fitted:
         with located(self.log.path):
@@ -127,9 +150,9 @@ class Fit:
             model = model.update(action, table[:, -1])
         return ArmTable.single(arms, model.posterior(exploration=self.exploration))
 
-    def _regression(self, arms: list[str], features: list[str], survey: _Survey, updates: Any) -> ArmTable | Linear:
+    def _regression(self, arms: list[str], features: list[str], survey: _Survey, updates: Any) -> Storable:
         """A linear model is fitted to standardised rewards with unit noise, then scaled to its residuals."""
-        shape, logistic = (len(arms), len(features) + 1), self.model == "logistic"
+        shape, logistic = (len(arms), len(survey.mean)), self.model == "logistic"
         model: Any = (
             LogisticRegression.prior(*shape, variance=self.prior_variance, diagonal=self.diagonal)
             if logistic
@@ -150,6 +173,9 @@ class Fit:
                 mean * survey.spread[-1] + survey.mean[-1] * np.eye(shape[1])[-1],
                 factor * noise * survey.spread[-1],
             )
+        if self.shared:
+            root = np.diag(factor[0, :-1]) if self.diagonal else np.linalg.qr(factor[0, :-1].T, "r").T
+            return Shared(self._layout, survey.mean[:-1], survey.spread[:-1], mean[0, :-1], root)
         if not features:
             return ArmTable.single(arms, Normal(mean[:, 0], np.abs(factor[:, 0, 0])))
         return Linear(arms, Standardiser(features, survey.mean[:-1], survey.spread[:-1]), mean, factor)

@@ -159,3 +159,37 @@ def lists(column: pa.Array) -> Lists:
     if np.any(bad := found.unreadable | found.ambiguous):
         unreadable = unreadable | (any_in_row(np.asarray(bad)) > 0)
     return Lists(found.values, lengths, unreadable)
+
+
+class Matrices(NamedTuple):
+    values: np.ndarray  # all rows' numbers, end to end
+    heights: np.ndarray  # how many inner lists each row has
+    widths: np.ndarray  # their length
+    unreadable: np.ndarray
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.heights * self.widths
+
+
+def holds_matrices(column: pa.Array) -> bool:
+    column = decoded(column)
+    if is_text(column.type):
+        return bool(matches(column[:1000], _OPENS_LIST + _OPENS_LIST[1:]).any())
+    return _is_list(column.type) and _is_list(column.type.value_type)
+
+
+def matrices(column: pa.Array) -> Matrices:
+    """Each row's list of equally long lists. A plain list is read as lists of one number."""
+    if not holds_matrices(column := decoded(column)):
+        flat = lists(column)
+        return Matrices(flat.values, flat.lengths, np.ones_like(flat.lengths), flat.unreadable)
+    if is_text(column.type):
+        between = r"[\])}]\s*[,;]?\s*(array\()?[\[({]"
+        column = pc.split_pattern(pc.replace_substring_regex(column, between, "]\0["), "\0")
+    heights, inner = pc.list_value_length(column).fill_null(0).to_numpy().astype(np.int64), lists(column.flatten())
+    owner = np.repeat(np.arange(len(heights)), heights)
+    widths = np.bincount(owner, inner.lengths, len(heights)).astype(np.int64) // np.maximum(heights, 1)
+    unreadable = np.bincount(owner, inner.unreadable | (inner.lengths != widths[owner]), len(heights)) > 0
+    values = inner.values[np.repeat(~unreadable[owner], inner.lengths)] if unreadable.any() else inner.values
+    return Matrices(values, np.where(unreadable, 0, heights), widths, unreadable)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from tsprop_jax.logs import _labels, _numbers
 from tsprop_jax.logs._errors import MOST_ARMS, LogError, RowError, shown
-from tsprop_jax.logs._numbers import Lists, Style
+from tsprop_jax.logs._numbers import Lists, Matrices, Style
 from tsprop_jax.logs._options import Options, find
 
 _ROUNDING = 1e-6  # a logged propensity may pass 1 by this much
@@ -79,6 +79,13 @@ class Rows:
         self.reject(found.lengths == 0, name, "the list is missing or empty")
         return found
 
+    def matrices(self, name: str) -> Matrices:
+        with self._column(name) as column:
+            found = _numbers.matrices(column)
+        self.reject(found.unreadable, name, "not a list of equally long lists of numbers, such as [[1, 0], [2, 5]]")
+        self.reject(found.lengths == 0, name, "the list is missing or empty")
+        return found
+
     def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
         with self._column(name) as column:
             index, labels = _labels.labels(column)
@@ -94,6 +101,11 @@ class Rows:
         """Each row's index among `arms`, or -1."""
         index, labels = self.labels(self.action_column)
         return np.array([arms.get(label, -1) for label in labels], np.int64)[index]
+
+    def indices(self, n_arms: np.ndarray) -> np.ndarray:
+        """Each row's action as an index into its own `n_arms` arms, or -1."""
+        action = self.actions({str(i): i for i in range(n_arms.max(initial=0, where=self.good))})
+        return np.where(action < n_arms, action, -1)
 
     @property
     def reward_column(self) -> str:

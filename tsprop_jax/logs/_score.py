@@ -13,7 +13,7 @@ from tsprop_jax.logs._files import Piece, Source
 from tsprop_jax.logs._files.column_types import narrowest_types, typed
 from tsprop_jax.logs._files.writing import output_format, writer
 from tsprop_jax.logs._options import Options, lookup
-from tsprop_jax.logs._policies import InLog, Policy, is_small
+from tsprop_jax.logs._policies import InLog, Policy, Shared, is_small
 from tsprop_jax.logs._rows import Rows
 from tsprop_jax.logs._scorer import Scorer
 from tsprop_jax.logs._stream import Advance, batches, behind, ignore
@@ -27,8 +27,9 @@ class Counts(NamedTuple):
         return Counts(self.rows + other.rows, self.skipped + other.skipped)
 
 
-def _longest_list(log: Source, column: str, options: Options) -> int:
-    lengths = (Rows(x.batch, options, log.style).lists(column).lengths for x in batches(log.pieces, [column], 1))
+def _most_arms(log: Source, policy: InLog | Shared, options: Options) -> int:
+    parts = batches(log.pieces, policy.columns(log.schema.names), policy.width)
+    lengths = (policy.lengths(Rows(x.batch, options, log.style)) for x in parts)
     return max((int(x.max(initial=0, where=x <= MOST_ARMS)) for x in lengths), default=0)
 
 
@@ -48,15 +49,22 @@ class Scoring:
         """`output` is None for a folder of Parquet parts."""
         names, types = log.schema.names, {}
         with located(log.path):
-            if scorer._all_arms and isinstance(policy, InLog) and policy.arms is None:
-                policy = dataclasses.replace(policy, n_arms=_longest_list(log, policy.leading, options))
+            if scorer._all_arms and (isinstance(policy, Shared) or isinstance(policy, InLog) and policy.arms is None):
+                policy = dataclasses.replace(policy, n_arms=_most_arms(log, policy, options))
             scorer = scorer._reading(policy, options, log.style)
             empty = scorer(pa.RecordBatch.from_pylist([], log.schema))
             if log.untyped and (output is None or output_format(output)[0] in ("parquet", "json")):
                 types = narrowest_types(
                     log, {x for name in (options.action, *options.on) if (x := lookup(names, name))}
                 )
-        return cls(scorer, names, types, typed(empty, types).schema, max(policy.width, len(empty.schema)), is_small(log, policy, options))
+        return cls(
+            scorer,
+            names,
+            types,
+            typed(empty, types).schema,
+            max(policy.width, len(empty.schema)),
+            is_small(log, policy, options),
+        )
 
     def write(self, pieces: Sequence[Piece], output: Path, advance: Advance = ignore) -> Counts:
         counts = Counts()

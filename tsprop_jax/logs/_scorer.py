@@ -10,10 +10,11 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from tsprop_jax._propensity.request import check_tolerance
 from tsprop_jax.logs._errors import LogError, listed
 from tsprop_jax.logs._numbers import Style
 from tsprop_jax.logs._options import Options, lookup, plain
-from tsprop_jax.logs._policies import InLog, Policy, load_policy
+from tsprop_jax.logs._policies import InLog, Policy, Shared, load_policy
 from tsprop_jax.logs._policies.base import Question
 from tsprop_jax.logs._policies.parameters import FAMILY_NAMES
 from tsprop_jax.logs._rows import Rows
@@ -48,16 +49,20 @@ class Scorer:
         epsilon: float = 0.0,
         double: bool = False,
         on_error: str = "stop",
+        rtol: float | None = None,
     ) -> None:
         if not 0 <= epsilon <= 1:
             raise LogError(f"epsilon is {epsilon}, but must be from 0 to 1")
         if on_error not in ("stop", "skip") or family not in (None, *FAMILY_NAMES):
             raise LogError(f"on_error must be 'stop' or 'skip', and family one of {listed(FAMILY_NAMES)}")
+        check_tolerance(rtol, "rtol")
         keys = (on,) if isinstance(on, str) else tuple(on)
         self._options = Options(action, position=position, first_position=first_position, on=keys, family=family)
         self._policy = None if policy is None else load_policy(Path(policy), self._options)
+        if isinstance(self._policy, Shared):
+            self._policy = dataclasses.replace(self._policy, n_arms=n_arms)
         self._all_arms, self._n_arms, self._prefix, self._epsilon = all_arms, n_arms, prefix, epsilon
-        self._double, self._skip, self._style = double, on_error == "skip", Style()
+        self._double, self._rtol, self._skip, self._style = double, rtol, on_error == "skip", Style()
 
     def _reading(self, policy: Policy, options: Options, style: Style) -> Self:
         """A copy that knows one file's policy and its way of writing numbers."""
@@ -74,7 +79,7 @@ class Scorer:
         played = (
             not self._all_arms or self._options.action != Options.action or bool(lookup(rows.names, Options.action))
         )
-        scores = policy.score(rows, Question(played, self._all_arms, self._double)).mixed(self._epsilon)
+        scores = policy.score(rows, Question(played, self._all_arms, self._double, self._rtol)).mixed(self._epsilon)
         values = {}
         if played:
             scores.reject_lacking(rows)

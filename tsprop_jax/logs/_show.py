@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from tsprop_jax.logs._errors import LogError, located
 from tsprop_jax.logs._options import Options
-from tsprop_jax.logs._policies import InLog, load_policy
+from tsprop_jax.logs._policies import InLog, Shared, load_policy
 from tsprop_jax.logs._policies.base import Question
 from tsprop_jax.logs._policies.linear import Linear
 from tsprop_jax.logs._policies.policy_file import is_policy_file
@@ -84,6 +84,8 @@ def show(path: Path, options: Options, n_positions: int, most_rows: int) -> list
                 break
         return found
     with located(path):
+        if isinstance(policy, Shared):
+            raise LogError("shared weights have no arms of their own; see a log's candidates with `score --all-arms`")
         if isinstance(policy, Linear):
             middle = factored_posterior(np, np.eye(policy.mean.shape[1])[-1], policy.mean, policy.factor)
             return [

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from tsprop_jax._posteriors import Normal, Posterior
+from tsprop_jax._posteriors import LowRankNormal, Normal, Posterior
 from tsprop_jax.logs._errors import LogError
 from tsprop_jax.logs._policies.linear import Linear, Standardiser
+from tsprop_jax.logs._policies.shared import Shared
 from tsprop_jax.logs._policies.table import ArmTable
 from tsprop_jax.models._weights import factored_posterior
 
@@ -83,6 +84,33 @@ class TrainableLinear:
         return dataclasses.replace(
             self.start, mean=self.start.mean + self.unit * np.asarray(params["shift"]), factor=factor
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainableShared:
+    start: Shared
+    unit: float  # of each weight
+
+    @classmethod
+    def of(cls, start: Shared, inputs: np.ndarray) -> Self:
+        some = inputs[:4096] - inputs[:4096].mean(1, keepdims=True)
+        size = float(np.sqrt((some**2).mean())) or 1.0
+        unit = _unit(some @ start.mean, np.linalg.norm(some @ start.factor, axis=-1))
+        return cls(start, unit / size * min(1, 3 / np.sqrt(len(start.mean))))
+
+    @property
+    def zeros(self) -> Params:
+        return {name: np.zeros_like(self.start.mean) for name in ("shift", "log_scale")}
+
+    def _weights(self, xp: Any, params: Params) -> tuple[Any, Any]:
+        return self.start.mean + self.unit * params["shift"], self.start.factor * xp.exp(params["log_scale"])[:, None]
+
+    def __call__(self, params: Params, features: Any) -> Posterior:
+        return LowRankNormal(*(jnp.matmul(features, x, precision="highest") for x in self._weights(jnp, params)))
+
+    def stored(self, params: Params) -> Shared:
+        mean, factor = self._weights(np, {name: np.asarray(x, float) for name, x in params.items()})
+        return dataclasses.replace(self.start, mean=mean, factor=factor)
 
 
 def with_features(start: ArmTable, inputs: Standardiser) -> Linear:

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from tsprop_jax._arrays import actions, floats, positive
-from tsprop_jax._posteriors import MultivariateNormal, Normal
+from tsprop_jax._posteriors import LowRankNormal, Normal
 from tsprop_jax.models._arms import checked_rewards
-from tsprop_jax.models._weights import factored_posterior, shared_posterior
+from tsprop_jax.models._weights import factored_posterior, with_shared_factor
 
 _NEWTON_STEPS = 100
 
@@ -60,8 +60,8 @@ class _Regression:
     def _factor(self) -> np.ndarray:
         return self.precision**-0.5 if self.precision.ndim == self.mean.ndim else inverse_root(self.precision)
 
-    def posterior(self, features: Any, *, exploration: float = 1.0) -> Normal | MultivariateNormal:
-        """A `Normal` from features [..., D]; with shared weights, a `MultivariateNormal` from features [..., K, D]."""
+    def posterior(self, features: Any, *, exploration: float = 1.0) -> Normal | LowRankNormal:
+        """A `Normal` from features [..., D]; with shared weights, a `LowRankNormal` from features [..., K, D]."""
         positive(exploration=exploration)
         xp, (features,) = floats(features=features)
         if features.shape[-1:] != self.mean.shape[-1:]:
@@ -69,9 +69,9 @@ class _Regression:
         factor = exploration * self._factor
         if self.mean.ndim == 2:
             return factored_posterior(xp, features, self.mean, factor)
-        loc = shared_posterior(features, self.mean, np.zeros_like(self.mean)).loc
-        whitened = features * factor if factor.ndim == 1 else (features[..., None] * factor).sum(-2)
-        return MultivariateNormal(loc, shared_posterior(whitened, self.mean, np.ones_like(self.mean)).covariance)
+        if features.ndim < 2:
+            raise ValueError(f"with shared weights, features {features.shape} must be [..., K, D]")
+        return with_shared_factor(features, self.mean, factor)
 
 
 def _prior(n_arms: int | None, n_features: int, variance: Any, *, diagonal: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,9 @@ from jax import lax
 
 from tsprop_jax._arrays import floats
 from tsprop_jax._checks import check_covariance, require
-from tsprop_jax._posteriors import MultivariateNormal, Normal
+from tsprop_jax._kernels.correlated.polytope import square_root
+from tsprop_jax._kernels.special.floats import epsilon
+from tsprop_jax._posteriors import LowRankNormal, Normal
 
 
 def _einsum(xp: Any) -> Any:
@@ -68,13 +70,28 @@ def factored_posterior(xp: Any, features: Any, mean: Any, factor: Any) -> Normal
     return Normal(einsum("...d,kd->...k", features, mean), _root(xp, variance))
 
 
-def shared_posterior(features: Any, mean: Any, covariance: Any) -> MultivariateNormal:
+def _matrix_root(xp: Any, covariance: Any) -> Any:
+    """F with F @ F.T the covariance, which may be singular."""
+    variance = xp.diagonal(covariance)
+    if xp is not np:
+        noise = lax.stop_gradient(jnp.maximum(4 * epsilon(variance) * variance, jnp.finfo(variance.dtype).tiny))
+        return square_root((covariance + covariance.T) / 2, len(variance), noise)
+    scale = np.sqrt(np.where(variance > 0, variance, 1))[:, None]
+    values, vectors = np.linalg.eigh(covariance / scale / scale.T)
+    return (variance > 0)[:, None] * scale * vectors * np.sqrt(np.where(values > 1e-15 * len(values), values, 0))
+
+
+def with_shared_factor(features: Any, mean: Any, factor: Any) -> LowRankNormal:
+    """`shared_posterior` for covariance = factor @ factor.T, or factor ** 2. Like candidates get like digits."""
+    einsum = np.einsum if isinstance(features, np.ndarray) and isinstance(factor, np.ndarray) else _einsum(jnp)
+    spread = features * factor if factor.ndim == 1 else einsum("...d,de->...e", features, factor)
+    return LowRankNormal((features * mean).sum(-1), spread)
+
+
+def shared_posterior(features: Any, mean: Any, covariance: Any) -> LowRankNormal:
     """One draw of the weights scores every arm, so their rewards are correlated.
 
     `features` is [..., K, D], `mean` [D], and `covariance` [D, D], or [D] for variances alone.
     """
     xp, (features, mean, covariance) = _checked(features, mean, covariance, shared=True)
-    einsum = _einsum(xp)
-    spread = features * covariance if covariance.ndim == 1 else einsum("...kd,de->...ke", features, covariance)
-    joint = einsum("...kd,...jd->...kj", spread, features)
-    return MultivariateNormal((features * mean).sum(-1), (joint + joint.swapaxes(-1, -2)) / 2)
+    return with_shared_factor(features, mean, (_root if covariance.ndim == 1 else _matrix_root)(xp, covariance))

@@ -135,7 +135,9 @@ def differences(block: Block) -> Differences:
     variance, rival, valid = diagonal(covariance), mask & ~played, ~jnp.isnan(unit) & played.any(0)
     rounding = lax.stop_gradient(rounding_of_differences(block, variance, variance + lead(variance)))
     random = rival & (diagonal(relative) > rounding)
-    return Differences(margin / jnp.where(valid, unit, 1), relative, rounding, rival, random, (mask & played).any(0), valid)
+    return Differences(
+        margin / jnp.where(valid, unit, 1), relative, rounding, rival, random, (mask & played).any(0), valid
+    )
 
 
 def winning_box(block: Block) -> Box:

@@ -42,7 +42,7 @@ class _Fit(NamedTuple):
 
 
 def _whitened(matrix: Array, weight: Array) -> Array:
-    """`matrix` [axis, n], with its rows made orthonormal under `weight`. Squaring it first would lose thin polytopes."""
+    """`matrix` [axis, n], with its rows made orthonormal under `weight`. Squaring it would lose thin polytopes."""
 
     def step(i: Array, matrix: Array) -> Array:
         row = matrix[i] / jnp.sqrt((weight * matrix[i] ** 2).sum())
@@ -76,7 +76,11 @@ def _fit(lead: Array, along: Array) -> _Fit:
         empty = (variance.min() < rounding**2) & (slack.min() < rounding)
         going = ~empty & (change.max() > 0.02)
         rate = jnp.where(going, _DAMPING, 0)
-        return _Fit(mean, force + rate * (pushed - force), stiffness + rate * (stiffer - stiffness), empty), going, n_steps + 1
+        return (
+            _Fit(mean, force + rate * (pushed - force), stiffness + rate * (stiffer - stiffness), empty),
+            going,
+            n_steps + 1,
+        )
 
     zeros = jnp.zeros_like(lead)
     start = _Fit(jnp.zeros(n_axes, lead.dtype), zeros, zeros, jnp.bool(False)), jnp.bool(True), jnp.int32(0)
@@ -109,7 +113,9 @@ def _chain(along: Array, mean: Array, fit: _Fit) -> _Axis:
         share = precision[i] / (1 + precision[i, i])
         return (precision - share[:, None] * precision[i], pull - share * (pull[i] - mean[i])), axis
 
-    return lax.scan(integrate_out, (jnp.zeros((len(along),) * 2, along.dtype), jnp.zeros_like(mean)), index, reverse=True)[1]
+    return lax.scan(
+        integrate_out, (jnp.zeros((len(along),) * 2, along.dtype), jnp.zeros_like(mean)), index, reverse=True
+    )[1]
 
 
 def _drawn(chain: _Axis, slack: Array, points: Array) -> tuple[Array, Array]:
@@ -157,7 +163,9 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
     axes, along = polytope.basis(faces.slope, fit.stiffness)
     chain, slack = _chain(along, matmul(axes, mean), fit), faces.lead + matmul(faces.slope, mean)
     # The gradient is that of the log mass of a line through each draw, averaged over the draws.
-    line_axes, line_along = polytope.basis(faces.slope, fit.stiffness, polytope.pointing(mean + 0.1 * polytope.generic_direction(mean)))
+    line_axes, line_along = polytope.basis(
+        faces.slope, fit.stiffness, polytope.pointing(mean + 0.1 * polytope.generic_direction(mean))
+    )
     matrix, rising = lines.crossings(faces.lead, line_along)
 
     def line_gradient(drawn: Array, weights: Array) -> Array:
@@ -169,7 +177,9 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
         return lines.pulled(at, (start, end), (-first, last), points)
 
     def add_chunk(sums: _Sums) -> _Sums:
-        drawn, logs = _drawn(chain, slack, once(sobol.chunk(sums.n_chunks, seed, len(axes), goal.most_chunks, mean.dtype)))
+        drawn, logs = _drawn(
+            chain, slack, once(sobol.chunk(sums.n_chunks, seed, len(axes), goal.most_chunks, mean.dtype))
+        )
         shift = jnp.maximum(sums.shift, logs.max())
         weights, earlier = jnp.exp(logs - shift), jnp.exp(sums.shift - shift)
         totals = runs.merged(sums.runs, sums.n_chunks) * earlier + runs.by_run(weights, sums.n_chunks, _RUNS)
@@ -178,7 +188,9 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
 
     def estimate(sums: _Sums) -> tuple[Array, Array]:
         total = sums.runs.sum()
-        log_p = sums.shift + jnp.log(total / (sobol.CHUNK * sums.n_chunks).astype(total.dtype)) - (chain.prior**2).sum() / 2
+        log_p = (
+            sums.shift + jnp.log(total / (sobol.CHUNK * sums.n_chunks).astype(total.dtype)) - (chain.prior**2).sum() / 2
+        )
         least = jnp.where(total**2 > _FEWEST_HITS * sums.squares, 0, 1)
         return log_p, jnp.maximum(_COVERAGE * runs.relative_error(sums.runs), least)
 
@@ -191,11 +203,21 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
         return ~fit.empty & more & (sums.n_chunks < goal.most_chunks)
 
     zero = jnp.zeros((), mean.dtype)
-    start = _Sums(jnp.int32(0), zero + log_zero(zero) / 1e4, jnp.zeros(_RUNS, mean.dtype), zero, jnp.zeros_like(matrix) if gradient else None)
+    start = _Sums(
+        jnp.int32(0),
+        zero + log_zero(zero) / 1e4,
+        jnp.zeros(_RUNS, mean.dtype),
+        zero,
+        jnp.zeros_like(matrix) if gradient else None,
+    )
     sums = lax.while_loop(unfinished, add_chunk, start)
     log_p, relative = estimate(sums)
     slopes = lines.in_faces(faces, line_axes, sums.gradient / jnp.maximum(sums.runs.sum(), 1e-30)) if gradient else None
-    return _Part(jnp.where(fit.empty, -jnp.inf, jnp.where(log_p > -jnp.inf, log_p, jnp.nan)), jnp.where(fit.empty, 0, relative), slopes)
+    return _Part(
+        jnp.where(fit.empty, -jnp.inf, jnp.where(log_p > -jnp.inf, log_p, jnp.nan)),
+        jnp.where(fit.empty, 0, relative),
+        slopes,
+    )
 
 
 def lists_every_set(n_arms: int, depth: int) -> bool:
@@ -230,7 +252,9 @@ def _one_row(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool)
             part = _inside(flipped(faces), i.astype(jnp.uint32), total.log_p, goal, gradient)
             log_p = jnp.logaddexp(total.log_p, part.log_p)
             old, new = (jnp.where(x.log_p == -jnp.inf, 0, jnp.exp(x.log_p - log_p)) for x in (total, part))
-            slopes = gradient and jax.tree.map(lambda x, y: old * x + jnp.where(new > 0, new * y, 0), total.gradient, flipped(part.gradient))
+            slopes = gradient and jax.tree.map(
+                lambda x, y: old * x + jnp.where(new > 0, new * y, 0), total.gradient, flipped(part.gradient)
+            )
             return _Part(log_p, jnp.hypot(old * total.relative, new * part.relative), slopes or None)
 
         weakest = (faces.lead * sign).min()
@@ -239,7 +263,9 @@ def _one_row(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool)
 
     zero, wanted = jnp.zeros_like(ranks.share), ranks.served & (ranks.share > 0)
     nothing = _Part(zero - jnp.inf, zero, jax.tree.map(jnp.zeros_like, faces) if gradient else None)
-    log_p, relative, slopes = lax.fori_loop(starts[ranks.fewest], jnp.where(wanted, starts[ranks.most + 1], 0), add_set, nothing)
+    log_p, relative, slopes = lax.fori_loop(
+        starts[ranks.fewest], jnp.where(wanted, starts[ranks.most + 1], 0), add_set, nothing
+    )
     met = (relative <= 1.2 * goal.allowed(jnp.exp(log_p))) | (log_p < runs.LOG_RAREST)
     if not lists_every_set(n_arms, depth):  # then a sum of 0 proves nothing
         listed = jnp.array([math.comb(n_arms - 1, size) <= MOST_SETS for size in range(depth)])[ranks.most]

@@ -66,7 +66,7 @@ def _larger(a: Array, b: Array) -> Array:
 def _largest(x: Array, sign: int, among: Array, depth: int) -> Array:
     """The `depth` largest of `sign` times x, as [depth, line]."""
     penalty = once(jnp.where(among, 0, -jnp.inf).astype(x.dtype)[:, None])
-    if depth > 4 or schedule() != "cpu":
+    if depth > 4 or len(x) > 20 * _GROUP or schedule() != "cpu":
         values = jnp.concatenate([sign * x + penalty, jnp.full((depth, x.shape[1]), -_END, x.dtype)])
         return values.max(0)[None] if depth == 1 else lax.top_k(values.T, depth)[0].T
 
@@ -137,15 +137,19 @@ def _with_chunk(row: tuple[Array, Array, Ranks], sums: _Sums, points: Array, n_c
 
 
 def _coverage(n_axes: int) -> float:
-    """The standard errors that must fit in the goal. In few dimensions the whole sequence is far better than its runs."""
+    """The standard errors that must fit in the goal. In few dimensions the sequence far outdoes its runs."""
     return max(2.4 - 4 / n_axes, 1.4)
 
 
-def _judged(sums: _Sums, n_chunks: Array, bound: Array, exact: Array, n_axes: int, goal: Goal) -> tuple[Array, Array, Array, Array]:
+def _judged(
+    sums: _Sums, n_chunks: Array, bound: Array, exact: Array, n_axes: int, goal: Goal
+) -> tuple[Array, Array, Array, Array]:
     """Each row's chance, its error, whether that meets the goal, and whether more points are likely to."""
     n_lines, total = (sobol.CHUNK * n_chunks).astype(bound.dtype), sums.runs.sum(1)
     p, seen = total / n_lines, (total**2 >= _FEWEST_HITS * sums.squares) & (sums.squares > 0)
-    unseen = jnp.where(seen, 1.5 * sums.squares / total, 3) / n_lines  # what a feature that no line has met could be worth
+    unseen = (
+        jnp.where(seen, 1.5 * sums.squares / total, 3) / n_lines
+    )  # what a feature that no line has met could be worth
     error = jnp.where(exact, 0, jnp.hypot(_coverage(n_axes) * runs.relative_error(sums.runs) * p, unseen))
     error = jnp.minimum(error, jnp.maximum(bound, p)) + 4 * epsilon(p) * p
     if not goal.relative:
@@ -174,7 +178,9 @@ def _solve(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool, t
         if n_axes > 1:
             cube = sobol.chunk(n_chunks, jnp.uint32(0), n_axes - 1, goal.most_chunks, bound.dtype)
             points = jnp.concatenate([points, once(gaussian.quantile(once(cube)))])
-        one_row = functools.partial(_with_chunk, points=once(jnp.pad(points, ((0, 0), (0, _PADDING)))), n_chunks=n_chunks, depth=depth)
+        one_row = functools.partial(
+            _with_chunk, points=once(jnp.pad(points, ((0, 0), (0, _PADDING)))), n_chunks=n_chunks, depth=depth
+        )
         sums = _on_rows(one_row, going, rows, sums)
 
         def judge() -> tuple[Array, Any]:

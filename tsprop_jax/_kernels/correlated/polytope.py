@@ -69,7 +69,9 @@ def _from_factor(row: Block) -> tuple[Faces, Ranks]:
     slope = jnp.where(random[:, None], slope, 0) / size[:, None]  # so that squares neither overflow nor underflow
     length = jnp.sqrt(jnp.where(random, (lax.stop_gradient(slope) ** 2).sum(1), 1))
     lead = jnp.clip(jnp.where(random, margin, 0) / size / length, -FAR, FAR)
-    n_ahead, n_tied, n_random = (x.sum(dtype=jnp.int32) for x in (rival & ~random & (margin < 0), rival & ~random & (margin == 0), random))
+    n_ahead, n_tied, n_random = (
+        x.sum(dtype=jnp.int32) for x in (rival & ~random & (margin < 0), rival & ~random & (margin == 0), random)
+    )
     fewest, most = jnp.maximum(position - n_ahead - n_tied, 0), position - n_ahead
     possible = valid & (mask & played).any() & (most >= 0) & (fewest <= n_random)
     share = jnp.where(possible, 1 / (1 + n_tied).astype(loc.dtype), 0)
@@ -175,7 +177,11 @@ def basis(slope: Array, importance: Array, first: Array | None = None) -> tuple[
         return add(i, slope[chosen], (axes, along, jnp.where(jnp.arange(len(left)) == chosen, -1, left)))
 
     left = (slope**2).sum(1)
-    state = jnp.zeros((n_axes, slope.shape[1]), slope.dtype), jnp.zeros((n_axes, len(slope)), slope.dtype), left - (left == 0)
+    state = (
+        jnp.zeros((n_axes, slope.shape[1]), slope.dtype),
+        jnp.zeros((n_axes, len(slope)), slope.dtype),
+        left - (left == 0),
+    )
     state = state if first is None else add(0, first, state)
     return lax.fori_loop(int(first is not None), n_axes, step, state)[:2]
 

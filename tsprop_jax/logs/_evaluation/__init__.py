@@ -43,7 +43,7 @@ def evaluate(
         plan.check_columns(log)
         model = None
         if plan.policies:
-            fitting = Fitting.of(log, plan.options, plan.features(log.schema.names))
+            fitting = Fitting.of(log, plan.options, plan.features(log.schema.names), plan.layout)
             sums = over_log(fitting.sums, ignore)
             model = sums and fitting.solve(sums)
         tally = over_log(functools.partial(plan.tallies, log.schema.names, model), advance)

@@ -1,11 +1,14 @@
 """The reward model of the direct and doubly robust estimators: a ridge regression for each arm at each position.
 
+Where a target has shared weights, arms are only places in a list, so one regression on the candidates' features
+serves them all.
+
 It is cross-fitted: row i is in fold i mod 5, and is predicted by the regression on the other four folds.
 """
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from tsprop_jax.logs._files import Piece, Source
 from tsprop_jax.logs._numbers import Style
 from tsprop_jax.logs._options import Options
 from tsprop_jax.logs._policies import Scores
+from tsprop_jax.logs._policies.shared import Layout
 from tsprop_jax.logs._rows import Rows
 from tsprop_jax.logs._stream import Advance, batches
 from tsprop_jax.models._regression import rows_by_arm
@@ -48,21 +52,22 @@ class Fitting:
     columns: list[str]
     features: list[str]
     origin: np.ndarray  # a row's features, subtracted from all so that their squares do not cancel
+    layout: Layout | None = None  # of the candidates' features, which then replace `features`
 
     @classmethod
-    def of(cls, log: Source, options: Options, features: list[str]) -> Self:
+    def of(cls, log: Source, options: Options, features: list[str], layout: Layout | None) -> Self:
         rows = Rows(log.head(), options, log.style)
         columns = [
             rows.action_column,
             rows.reward_column,
-            *features,
+            *(layout.columns(rows.names) if layout else features),
             *([rows.position_column] if options.position else []),
         ]
-        values = rows.features(features)
-        return cls(options, log.style, columns, features, values[rows.good][:1].sum(0))
+        values = layout.read(rows).played(rows)[1] if layout else rows.features(features)
+        return cls(options, log.style, columns, features, values[rows.good][:1].sum(0), layout)
 
     def inputs(self, rows: Rows) -> np.ndarray:
-        values = rows.features(self.features) - self.origin
+        values = (self.layout.read(rows).played(rows)[1] if self.layout else rows.features(self.features)) - self.origin
         return np.hstack([np.ones((len(rows), 1)), np.where(rows.good[:, None], values, 0)])
 
     def sums(self, pieces: Sequence[Piece], advance: Advance) -> Iterator[Sums]:
@@ -71,6 +76,7 @@ class Fitting:
             with placed.located():
                 rows = Rows(placed.batch, self.options, self.style)
                 (index, labels), position = rows.labels(rows.action_column), rows.positions()
+                index, labels = (np.zeros_like(index), [""]) if self.layout else (index, labels)
                 table, good = np.hstack([self.inputs(rows), rows.rewards()[:, None]]), np.flatnonzero(rows.good)
             found = Sums({})
             group = (position[good] * len(labels) + index[good]) * FOLDS + (placed.first_in_log + good) % FOLDS
@@ -109,13 +115,29 @@ class RewardModel:
     cells: dict[tuple[str, int], int]
     weights: np.ndarray  # [cell, fold, input]; the last cell serves all that the log lacks
 
-    def predict(self, inputs: np.ndarray, row_number: np.ndarray, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    def _mean_inputs(self, rows: Rows, layout: Layout, scores: Scores) -> np.ndarray:
+        """Of the candidate that the policy plays."""
+        found, index = layout.read(rows), {label: i for i, label in enumerate(scores.labels)}
+        owner = np.repeat(np.arange(len(rows)), found.counts)
+        arm = np.array([index.get(str(i), -1) for i in range(found.counts.max(initial=0))], int)
+        arm = arm[np.arange(len(owner)) - (np.cumsum(found.counts) - found.counts)[owner]]
+        p = np.where(arm < 0, 0, np.asarray(scores.p)[owner, arm])
+        means = [np.bincount(owner, p * x, len(rows)) for x in (found.values - self.fitting.origin).T]
+        return np.column_stack([np.ones(len(rows)), *means])
+
+    def predict(self, rows: Rows, inputs: np.ndarray, row_number: np.ndarray, scores: Scores) -> tuple[Any, Any]:
         """The reward of the logged action (any, if the policy lacks it), and the mean reward under the policy."""
         assert scores.p is not None
         predicted, expected = np.empty((2, len(inputs)))
+        means = None if self.fitting.layout is None else self._mean_inputs(rows, self.fitting.layout, scores)
         for number, members in rows_by_arm(scores.position * FOLDS + row_number % FOLDS):
-            cells = [self.cells.get((label, number // FOLDS), -1) for label in scores.labels] or [-1]
-            rewards = inputs[members] @ self.weights[cells, number % FOLDS].T
+            place, fold = divmod(number, FOLDS)
+            if means is not None:
+                weights = self.weights[self.cells.get(("", place), -1), fold]
+                predicted[members], expected[members] = inputs[members] @ weights, means[members] @ weights
+                continue
+            cells = [self.cells.get((label, place), -1) for label in scores.labels] or [-1]
+            rewards = inputs[members] @ self.weights[cells, fold].T
             predicted[members] = rewards[np.arange(len(members)), scores.action[members]]
             expected[members] = (rewards * scores.p[members]).sum(1)
         return predicted, expected

@@ -15,6 +15,7 @@ from tsprop_jax.logs._options import Options, feature_names, find
 from tsprop_jax.logs._policies import Policy, Scores
 from tsprop_jax.logs._policies.base import Question
 from tsprop_jax.logs._policies.linear import Linear
+from tsprop_jax.logs._policies.shared import Layout, Shared
 from tsprop_jax.logs._rows import Rows
 from tsprop_jax.logs._stream import Advance, batches
 from tsprop_jax.models._regression import rows_by_arm
@@ -53,7 +54,7 @@ def _unsupported(target: Scores, logging: Scores | None, model: RewardModel, goo
     """Without the logging policy, all that is known is which arms the log never shows."""
     assert target.p is not None
     if logging is None or logging.p is None:
-        seen = {label for label, _ in model.cells}
+        seen = set(target.labels) if model.fitting.layout else {label for label, _ in model.cells}
         return float(target.p[:, [label not in seen for label in target.labels]][good].sum())
     index = {label: i for i, label in enumerate(logging.labels)}
     aligned = np.pad(logging.p[good], ((0, 0), (0, 1)))[:, [index.get(label, -1) for label in target.labels]]
@@ -69,10 +70,15 @@ class Evaluation:
     max_weight: float
     double: bool
     skip: bool
+    rtol: float | None = None
 
     @property
     def policies(self) -> dict[str, Policy]:
         return {name: x for name, x in self.targets.items() if not isinstance(x, str)}
+
+    @property
+    def layout(self) -> Layout | None:
+        return next((x.layout for x in self.policies.values() if isinstance(x, Shared)), None)
 
     def features(self, names: Sequence[str]) -> list[str]:
         """The reward model's: those of `--features`, or else those that the targets read."""
@@ -105,7 +111,7 @@ class Evaluation:
             yield tally
 
     def _weights(self, rows: Rows) -> tuple[dict[str, np.ndarray], dict[str, Scores], Scores | None]:
-        question, logging = Question(True, True, self.double), None
+        question, logging = Question(True, True, self.double, self.rtol), None
         if self.logging is None:
             log_logging, blamed = rows.logged(), find(rows.names, self.options.propensity, "")
         else:
@@ -149,7 +155,7 @@ class Evaluation:
             )
             if name in scores and model is not None:
                 own |= _formulas.model_terms(
-                    reward, weight, *(x[good] for x in model.predict(inputs, number, scores[name]))
+                    reward, weight, *(x[good] for x in model.predict(rows, inputs, number, scores[name]))
                 )
                 sums[name, "lacking"] = int((scores[name].action[good] < 0).sum())
                 sums[name, "unsupported"] = _unsupported(scores[name], logging, model, good)

@@ -9,10 +9,11 @@ from tsprop_jax.logs._policies.base import Policy, Scores
 from tsprop_jax.logs._policies.in_log import InLog
 from tsprop_jax.logs._policies.parameters import MARKS
 from tsprop_jax.logs._policies.policy_file import is_policy_file, read_policy_file
+from tsprop_jax.logs._policies.shared import Shared
 from tsprop_jax.logs._policies.table_file import read_table
 from tsprop_jax.logs._rows import Rows
 
-__all__ = ["MARKS", "InLog", "Policy", "Scores", "is_small", "load_policy", "policy_for"]
+__all__ = ["MARKS", "InLog", "Policy", "Scores", "Shared", "is_small", "load_policy", "policy_for"]
 
 
 _FEW_VALUES = 20_000  # rows times the numbers that each needs
@@ -23,7 +24,7 @@ def is_small(log: Source, policy: Policy, options: Options) -> bool:
     """Whether scoring the log takes less time than compiling would. Ragged lists need a program for each width."""
     if not isinstance(policy, InLog) or policy.arms is not None or log.n_rows > _FEW_RAGGED_ROWS:
         return log.n_rows * policy.width <= _FEW_VALUES
-    lengths = Rows(log.head(), options, log.style).lists(policy.leading).lengths
+    lengths = policy.lengths(Rows(log.head(), options, log.style))
     return log.n_rows * lengths.max(initial=0) <= _FEW_VALUES or lengths.max() > max(2 * lengths.min(), 8)
 
 

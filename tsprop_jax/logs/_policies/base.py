@@ -1,16 +1,18 @@
 """What a policy gives for a batch of rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from tsprop_jax._checks import BadValueError
-from tsprop_jax._posteriors import MultivariateNormal, Posterior
-from tsprop_jax._propensity.api import log_propensity, slate_propensities
+from tsprop_jax._kernels.correlated.runs import DEFAULT_TOLERANCE, RELATIVE_PROMISE
+from tsprop_jax._posteriors import Posterior
+from tsprop_jax._propensity.api import log_propensity, rough_slate
 from tsprop_jax.logs._rows import Rows
 
+_LEAST_PADDED = 8  # ragged lists are padded to a power of two, since each length is compiled apart
 _WEIGHT_ERROR = 1e-4  # as a share of the mean weight
 
 
@@ -18,6 +20,7 @@ class Question(NamedTuple):
     played: bool = True  # the logged action's log propensity
     all_arms: bool = False
     double: bool = False
+    rtol: float | None = None
     log_logging: np.ndarray | None = None  # given if the played action's propensity will only be divided by this one
 
 
@@ -40,6 +43,13 @@ class Scores(NamedTuple):
         shape = len(rows), len(labels)
         tables = (np.zeros(shape), np.zeros(shape, bool)) if question.all_arms else (None, None)
         return cls(labels, action, position, n_available, np.full(len(rows), -np.inf), *tables)
+
+    @classmethod
+    def of_lists(cls, rows: Rows, n_arms: np.ndarray, n_labels: int, question: Question) -> "Scores":
+        """For rows whose arms are numbered from 0. There are at least `n_labels` labels."""
+        labels = list(map(str, range(max(n_arms.max(initial=0, where=rows.good), n_labels))))
+        action = rows.indices(n_arms) if question.played else np.full(len(rows), -1)
+        return cls.blank(rows, labels, action, n_arms, question)
 
     def mixed(self, epsilon: float) -> "Scores":
         """Of a policy that, with chance `epsilon`, plays its available arms in a uniformly random order instead."""
@@ -103,6 +113,21 @@ class Group(NamedTuple):
                 )
 
 
+def by_length(
+    n_arms: np.ndarray, good: np.ndarray, limit: int, *, compiled: bool = True
+) -> Iterator[tuple[np.ndarray, int, np.ndarray | None]]:
+    """The `good` rows in groups: their indices, the number of arms to pad them to, and which of those are real."""
+    rows = np.flatnonzero(good)
+    widths = lengths = n_arms[rows]
+    if len(rows) and np.ptp(lengths):
+        widths = 2 ** np.ceil(np.log2(np.maximum(lengths, _LEAST_PADDED)))
+        if not compiled:  # then little padding is better than few widths
+            widths = np.ceil(lengths / (step := np.maximum(widths / 8, _LEAST_PADDED))) * step
+    for width in np.unique(widths := np.minimum(widths, limit).astype(int)).tolist():
+        own = lengths[widths == width, None]
+        yield rows[widths == width], width, None if (own == width).all() else np.arange(width) < own
+
+
 def _posterior(group: Group, question: Question) -> Posterior:
     return group.family(*(x.astype(np.float64, copy=False) if question.double else x for x in group.parameters))
 
@@ -112,14 +137,16 @@ def _needing_logs(group: Group, scores: Scores, question: Question) -> Group:
 
     An estimator adds weights up, so a tiny weight needs no relative accuracy, which is dear for rare actions.
     """
-    if question.log_logging is None or scores.p is None or "quadrature" not in group.family._methods:
+    if question.log_logging is None or scores.p is None:
         return group
     action = scores.action[group.rows]
     p = np.where(action < 0, 0, scores.p[group.rows, action])
-    error = group.family._promise[question.double]
+    error, allowed = group.family._promise[question.double], _WEIGHT_ERROR
+    if "quadrature" not in group.family._methods:
+        error, allowed = DEFAULT_TOLERANCE, max(RELATIVE_PROMISE, question.rtol or 0)
     with np.errstate(all="ignore"):
         per_logged = np.exp(-question.log_logging[group.rows])
-        enough = error * per_logged <= _WEIGHT_ERROR * np.minimum(np.mean(np.maximum(p - error, 0) * per_logged), 1)
+        enough = error * per_logged <= allowed * np.minimum(np.mean(np.maximum(p - error, 0) * per_logged), 1)
         scores.log_p[group.rows] = np.log(p)
     return group.only(~enough)
 
@@ -127,10 +154,12 @@ def _needing_logs(group: Group, scores: Scores, question: Question) -> Group:
 def _fill(group: Group, scores: Scores, question: Question) -> None:
     if scores.p is not None and scores.available is not None:
         position = scores.position[group.rows]
-        slate = np.asarray(slate_propensities(_posterior(group, question), int(position.max()) + 1, mask=group.mask))
+        slate = np.asarray(rough_slate(_posterior(group, question), int(position.max()) + 1, group.mask, question.rtol))
         n_arms = min(slate.shape[1], len(scores.labels))
         rows = slice(None) if len(group.rows) == len(scores.p) else group.rows
-        scores.p[rows, :n_arms] = slate[np.arange(len(slate)), :n_arms, position] if position.any() else slate[:, :n_arms, 0]
+        scores.p[rows, :n_arms] = (
+            slate[np.arange(len(slate)), :n_arms, position] if position.any() else slate[:, :n_arms, 0]
+        )
         scores.available[rows, :n_arms] = True if group.mask is None else group.mask[:, :n_arms]
     if question.played and len((group := _needing_logs(group, scores, question)).rows):
         action, position = scores.action[group.rows], scores.position[group.rows]
@@ -139,14 +168,13 @@ def _fill(group: Group, scores: Scores, question: Question) -> None:
             np.maximum(action, 0),
             position=position if position.any() else None,
             mask=group.mask,
+            rtol=question.rtol,
         )
         scores.log_p[group.rows] = np.where(action < 0, -np.inf, log_p)
 
 
 def fill(rows: Rows, group: Group, scores: Scores, question: Question) -> None:
     """Computes the group's good rows. Values are checked only if a kernel refuses one, so good logs pay nothing."""
-    if group.family is MultivariateNormal and scores.position.any():
-        rows.reject(scores.position > 0, rows.position_column, "slates of correlated arms are not supported")
     while len((group := group.only(rows.good[group.rows])).rows):
         try:
             with jax.enable_x64(question.double):

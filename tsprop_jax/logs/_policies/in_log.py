@@ -1,25 +1,24 @@
 """A posterior in each row of the log, as lists or as one column per arm."""
 
 import dataclasses
+import math
 import re
-from collections.abc import Iterator, Sequence
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from tsprop_jax._posteriors import Posterior
+from tsprop_jax._posteriors import MultivariateNormal, Posterior
 from tsprop_jax._propensity.request import MOST_DIMENSIONS
 from tsprop_jax._runtime.host import is_one_off
 from tsprop_jax.logs._errors import MOST_ARMS, LogError, listed
 from tsprop_jax.logs._labels import label
-from tsprop_jax.logs._numbers import Lists, holds_lists
+from tsprop_jax.logs._numbers import Lists, Matrices, holds_lists
 from tsprop_jax.logs._options import Options
-from tsprop_jax.logs._policies.base import Group, Question, Scores, fill
-from tsprop_jax.logs._policies.parameters import Parameter, expected_names, find_family, single_column
+from tsprop_jax.logs._policies.base import Group, Question, Scores, by_length, fill
+from tsprop_jax.logs._policies.parameters import MATRICES, Parameter, expected_names, find_family, single_column
 from tsprop_jax.logs._rows import Rows
-
-_LEAST_PADDED = 8  # ragged lists are padded to a power of two, since each length is compiled apart
 
 
 def _wide_columns(names: Sequence[str], spelled: str) -> dict[str, str]:
@@ -31,15 +30,18 @@ def _wide_columns(names: Sequence[str], spelled: str) -> dict[str, str]:
     return found
 
 
-def _padded(lists: Lists, rows: np.ndarray, n_arms: np.ndarray, width: int, square: bool) -> np.ndarray:
-    shape = (len(rows), width, width) if square else (len(rows), width)
-    if len(rows) == len(lists.lengths) and len(lists.values) == np.prod(shape):
-        return lists.values.reshape(shape)
-    start, slots = (
-        (np.cumsum(lists.lengths) - lists.lengths)[rows, None],
-        np.minimum(np.arange(width), n_arms[:, None] - 1),
-    )
-    return lists.values[(start + slots * n_arms[:, None])[..., None] + slots[:, None] if square else start + slots]
+def _padded(lists: Lists | Matrices, rows: np.ndarray, n_arms: np.ndarray, width: int, name: str) -> np.ndarray:
+    """A short row repeats its last arm. A factor with fewer weights than the others gets columns of 0."""
+    per_arm = lists.lengths[rows] // n_arms
+    depth = {"covariance": (width,), "factor": (int(per_arm.max()),)}.get(name, ())
+    if len(rows) == len(lists.lengths) and len(lists.values) == len(rows) * width * math.prod(depth):
+        return lists.values.reshape(len(rows), width, *depth)
+    start = (np.cumsum(lists.lengths) - lists.lengths)[rows, None]
+    first = start + np.minimum(np.arange(width), n_arms[:, None] - 1) * per_arm[:, None]
+    if not depth:
+        return lists.values[first]
+    column, last = np.arange(*depth), per_arm[:, None, None] - 1
+    return np.where(column <= last, lists.values[first[..., None] + np.minimum(column, last)], 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +61,7 @@ class InLog:
 
         def as_wide(spelled: str) -> Parameter | None:
             if columns := _wide_columns(names, spelled):
-                return None if spelled.startswith("cov") else Parameter(list(columns.values()), True)
+                return None if spelled in MATRICES else Parameter(list(columns.values()), True)
             return Parameter([name], False) if (name := single_column(names, spelled)) else None
 
         if found := find_family(as_lists, options.family):
@@ -120,48 +122,41 @@ class InLog:
         )
         return scores
 
+    def lengths(self, rows: Rows) -> np.ndarray:
+        """Each row's number of arms, if they are in lists."""
+        return rows.lists(self.leading).lengths
+
     def _from_lists(self, rows: Rows, question: Question) -> Scores:
-        lists = {x.columns[0]: rows.lists(x.columns[0]) for x in self.parameters if x.varies}
-        scalars = {x.columns[0]: rows.numbers(x.columns[0]) for x in self.parameters if not x.varies}
-        n_arms, correlated = lists[self.leading].lengths, "covariance" in self.family._rules
-        if correlated and scalars:
-            raise LogError(f"correlated arms need lists, but {listed(scalars)} holds single numbers")
-        limit = MOST_DIMENSIONS if correlated else MOST_ARMS
+        named = dict(zip(self.family._rules, self.parameters, strict=True))
+        correlated = issubclass(self.family, MultivariateNormal)
+        if correlated and (single := [x.columns[0] for x in self.parameters if not x.varies]):
+            raise LogError(f"correlated arms need lists, but {listed(single)} holds single numbers")
+        read: dict[str, Any] = {
+            name: (rows.matrices if name == "factor" else rows.lists if x.varies else rows.numbers)(x.columns[0])
+            for name, x in named.items()
+        }
+        n_arms = next(read[name].lengths for name, x in named.items() if x.varies)
+        limit = MOST_DIMENSIONS if "covariance" in named else MOST_ARMS
         rows.reject(n_arms > limit, self.leading, f"more arms than the limit of {limit:,}")
-        for name, values in list(lists.items())[1:]:
-            demand = "the square of the length" if correlated else "the length"
-            rows.reject(
-                values.lengths != n_arms ** (1 + correlated), name, f"its length must be {demand} of {self.leading!r}"
-            )
-        labels = list(map(str, range(max(n_arms.max(initial=0, where=rows.good), self.n_arms))))
-        action = rows.actions({name: i for i, name in enumerate(labels)}) if question.played else np.full(len(rows), -1)
-        scores = Scores.blank(rows, labels, np.where(action < n_arms, action, -1), n_arms, question)
-        for members, width in _by_length(n_arms, rows.good, limit):
+        for name, x in named.items():
+            if name == "factor":  # it may be given row after row
+                fits = np.where(
+                    read[name].widths > 1, read[name].heights == n_arms, read[name].lengths % np.maximum(n_arms, 1) == 0
+                )
+                rows.reject(~fits, x.columns[0], f"it must hold one list for each entry of {self.leading!r}")
+            elif x.varies:
+                demand = "the square of the length" if name == "covariance" else "the length"
+                bad = read[name].lengths != n_arms ** (1 + (name == "covariance"))
+                rows.reject(bad, x.columns[0], f"its length must be {demand} of {self.leading!r}")
+        scores, columns = Scores.of_lists(rows, n_arms, self.n_arms, question), [x.columns for x in self.parameters]
+        for members, width, mask in by_length(n_arms, rows.good, limit, compiled=correlated or not is_one_off()):
             parameters = [
                 x.converted(
-                    _padded(lists[x.columns[0]], members, n_arms[members], width, name == "covariance")
+                    _padded(read[name], members, n_arms[members], width, name)
                     if x.varies
-                    else np.broadcast_to(scalars[x.columns[0]][members, None], (len(members), width))
+                    else np.broadcast_to(read[name][members, None], (len(members), width))
                 )
-                for name, x in zip(self.family._rules, self.parameters, strict=True)
+                for name, x in named.items()
             ]
-            mask = None if (n_arms[members] == width).all() else np.arange(width) < n_arms[members, None]
-            fill(
-                rows,
-                Group(self.family, members, parameters, mask, [x.columns for x in self.parameters]),
-                scores,
-                question,
-            )
+            fill(rows, Group(self.family, members, parameters, mask, columns), scores, question)
         return scores
-
-
-def _by_length(n_arms: np.ndarray, good: np.ndarray, limit: int) -> Iterator[tuple[np.ndarray, int]]:
-    rows = np.flatnonzero(good)
-    if len(rows) and np.ptp(n_arms[rows]) == 0:
-        yield rows, int(n_arms[rows[0]])
-        return
-    widths = np.minimum(2 ** np.ceil(np.log2(np.maximum(n_arms[rows], _LEAST_PADDED))), limit)
-    if is_one_off():  # nothing is compiled, so little padding is better than few widths
-        widths = np.minimum(np.ceil(n_arms[rows] / (step := np.maximum(widths / 8, _LEAST_PADDED))) * step, limit)
-    for width in np.unique(widths):
-        yield rows[widths == width], int(width)

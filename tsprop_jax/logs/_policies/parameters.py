@@ -11,6 +11,7 @@ from tsprop_jax.logs._options import plain
 
 _OTHER_NAMES = {"loc": ("mean",), "scale": ("std", "sd", "variance", "var"), "covariance": ("cov",)}
 _SQUARED = ("variance", "var")
+MATRICES = ("covariance", "cov", "factor")  # only lists can hold these
 MARKS = frozenset(name for family in FAMILIES for own in family._rules for name in (own, *_OTHER_NAMES.get(own, ())))
 FAMILY_NAMES = {family.__name__.lower(): family for family in FAMILIES}
 

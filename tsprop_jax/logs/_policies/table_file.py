@@ -11,7 +11,7 @@ from tsprop_jax.logs._errors import MOST_ARMS, MOST_TABLE_ROWS, LogError, listed
 from tsprop_jax.logs._files import Source, open_source
 from tsprop_jax.logs._labels import AMBIGUOUS, instants
 from tsprop_jax.logs._options import Options, find, lookup, plain
-from tsprop_jax.logs._policies.parameters import MARKS, Parameter, expected_names, find_family, single_column
+from tsprop_jax.logs._policies.parameters import MARKS, MATRICES, Parameter, expected_names, find_family, single_column
 from tsprop_jax.logs._policies.table import ArmTable, distinct_rows
 from tsprop_jax.logs._rows import Rows
 
@@ -59,7 +59,7 @@ def read_table(path: Path, options: Options, *, all_keys: bool) -> ArmTable:
         options = dataclasses.replace(options, on=tuple(name for name in options.on if lookup(names, name)))
 
     def locate(spelled: str) -> Parameter | None:
-        name = None if spelled.startswith("cov") else single_column(names, spelled)
+        name = None if spelled in MATRICES else single_column(names, spelled)
         return None if name is None else Parameter([name], True)
 
     if not (found := find_family(locate, options.family)):
