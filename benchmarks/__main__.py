@@ -8,7 +8,7 @@ import click
 
 from benchmarks.harness import Run, hardware
 
-SUITES = ("works", "independent", "correlated", "scaling", "libraries", "estimation", "learning", "files")
+SUITES = ("works", "independent", "correlated", "shared", "scaling", "libraries", "estimation", "learning", "files")
 
 
 @click.command()

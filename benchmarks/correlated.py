@@ -86,10 +86,3 @@ def main(run: Run) -> None:
     run.plot(
         "correlated", lines | {x.name: [point(x)] for x in peers[1:]}, "seconds per event", "root mean square error"
     )
-
-    factor = np.random.default_rng(0).normal(0, 0.4, (n_rows // 8, ARMS, 4))
-    singular = tp.MultivariateNormal(loc[: len(factor)], factor @ factor.mT)
-    drawn = (singular.loc + (factor @ np.random.default_rng(1).normal(size=(len(factor), 4, 1)))[..., 0]).argmax(1)
-    run.compare(
-        "correlated, rank 4", Entry("tsprop", lambda: tp.log_propensity(singular, drawn), len(factor)), rounds=1
-    )

@@ -152,9 +152,27 @@ def correlated(n_rows, n_arms, rng):
         print(f"correlated {n_arms} arms, {name}: {np.nanmax(share):.2g}, {np.sum(~(share <= 1))} bad", flush=True)
 
 
+def shared_weights(n_rows, n_arms, n_weights, rng):
+    """Counts the rows that miss what was asked. The oracle's own error, about 3e-5, counts against us."""
+    factor = rng.normal(size=(n_rows, n_arms, n_weights)) * log_uniform(rng, 0.1, 1, (n_rows, 1, n_weights))
+    loc = (factor @ rng.normal(size=(n_rows, n_weights, 1)))[..., 0] * rng.choice([0.3, 1, 3], (n_rows, 1))
+    position = rng.integers(DEPTH, size=n_rows) * (rng.random(n_rows) < 0.3)
+    order = np.argsort(-loc - (factor @ rng.normal(size=(n_rows, n_weights, 1)))[..., 0])
+    action = order[np.arange(n_rows), position]
+    truth = np.array([oracle().low_rank(*row, DEPTH)[i] for *row, i in zip(loc, factor, action, position, strict=True)])
+    for rtol in (None, 0.03):
+        p = np.exp(tp.log_propensity(tp.LowRankNormal(loc, factor), action, position=position, rtol=rtol))
+        share = np.abs(p - truth) / np.maximum(2e-4, (rtol or 0) * truth)
+        print(f"{n_arms} arms, {n_weights} weights, rtol={rtol}: {share.max():.2g}, {np.mean(~(share <= 1)):.1%} miss")
+
+
 def main(n_rows, seed=0, *families):
     warnings.simplefilter("ignore")  # a NaN is reported below, with its row
-    for family in families or (*FAMILIES, "correlated"):
+    for family in families or (*FAMILIES, "correlated", "shared"):
+        if family == "shared":
+            for sizes in ((int(n_rows), 10, 4), (int(n_rows) // 3, 30, 8), (int(n_rows) // 5, 50, 16)):
+                shared_weights(*sizes, np.random.default_rng(int(seed)))
+            continue
         if family == "correlated":
             for n_arms, share in ((10, 5), (20, 25)):
                 correlated(int(n_rows) // share, n_arms, np.random.default_rng(int(seed)))

@@ -1,0 +1,135 @@
+"""Shared weights: error against time beside SciPy and the simulation, and what `rtol` does to an estimate."""
+
+import functools
+import tracemalloc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special, stats
+
+import tsprop_jax as tp
+from benchmarks import simulations
+from benchmarks.harness import Entry, Run, timed
+from tsprop_jax import ope
+
+CHECKED_ROWS = 24
+
+
+def problem(n_rows: int, n_arms: int, n_weights: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Linear Thompson sampling on normal features: loc, factor, and an action that the policy played."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(n_rows, n_arms, n_weights)).astype(np.float32) / np.float32(n_weights**0.5)
+    root = stats.ortho_group.rvs(n_weights, random_state=0) * np.geomspace(0.15, 0.7, n_weights)
+    loc, factor = 0.6 * features.sum(-1), features @ root.astype(np.float32)
+    return loc, factor, (loc + (factor @ rng.normal(size=(n_rows, n_weights, 1)))[..., 0]).argmax(1).astype(np.int32)
+
+
+def true_propensity(loc: np.ndarray, factor: np.ndarray, action: int, n_chunks: int) -> float:
+    """In float64, with SciPy's points and a line of its own. With 128 chunks the error is about 2e-5."""
+    lead, slope = (np.delete(x[action] - x, action, 0).astype(float) for x in (loc, factor))
+    threat = stats.norm.sf(lead / np.linalg.norm(slope, axis=1)) + 1e-12
+    line = threat @ slope / np.linalg.norm(threat @ slope)
+    across = slope - np.outer(along := slope @ line, line)
+    across = across @ np.linalg.svd(across * threat[:, None] ** 0.5, full_matrices=False)[2].T
+    points, total = stats.qmc.Sobol(across.shape[1], rng=1), 0.0
+    for _ in range(n_chunks):
+        at = -(lead + special.ndtri(points.random(8192) + 2.0**-31) @ across.T) / along
+        start, end = at[:, along > 0].max(1, initial=-40), at[:, along < 0].min(1, initial=40)
+        total += np.maximum(special.ndtr(end) - special.ndtr(start), 0).mean()
+    return total / n_chunks
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def simulated(size: int | None, rows: Any, noise: Any) -> Any:
+    def one_row(row: Any) -> Any:
+        reward = row[0][:, None] + row[1] @ noise
+        return jnp.log((reward[row[2]] >= reward.max(0)).mean())
+
+    return jax.lax.map(one_row, rows, batch_size=size)
+
+
+def simulation(run: Run, rows: Any, n_draws: int) -> Any:
+    rows, noise = jax.tree.map(jnp.asarray, rows), jax.random.normal(jax.random.key(0), (rows[1].shape[-1], n_draws))
+    sizes = (None, 4, 16, 128) if n_draws <= 1000 else (None,)
+    return simulations.fastest((functools.partial(simulated, size, rows, noise) for size in sizes), run.quick)
+
+
+def by_scipy(loc: np.ndarray, factor: np.ndarray, action: np.ndarray, abseps: float) -> np.ndarray:
+    def one_row(loc: np.ndarray, factor: np.ndarray, action: int) -> float:
+        lead, slope = (np.delete(x[action] - x, action, 0).astype(float) for x in (loc, factor))
+        return stats.multivariate_normal.cdf(lead, cov=slope @ slope.T, allow_singular=True, abseps=abseps, releps=0)
+
+    return np.log([max(one_row(*row), 1e-300) for row in zip(loc, factor, action, strict=True)])
+
+
+def error_and_time(run: Run, n_arms: int, n_weights: int, n_rows: int) -> None:
+    rows, title = problem(run.size(n_rows), n_arms, n_weights), f"{n_arms} arms, {n_weights} weights"
+    few = [x[: 3 if run.quick else CHECKED_ROWS] for x in rows]
+    truth = np.array(
+        [true_propensity(*row, 4 if run.quick else 6400 // max(n_arms, 50)) for row in zip(*few, strict=True)]
+    )
+
+    def error(log_p: Any) -> float:
+        found = np.exp(np.asarray(log_p, float)[: len(truth)])
+        return float(np.sqrt(np.mean((found - truth[: len(found)]) ** 2)))
+
+    def ours(n: int, **options: Any) -> Entry:
+        call = functools.partial(tp.log_propensity, tp.LowRankNormal(rows[0][:n], rows[1][:n]), rows[2][:n], **options)
+        return Entry(f"tsprop {options or ''}", call, len(rows[0][:n]), error)
+
+    ways = {
+        "tsprop": [ours(n_rows, rtol=0.03), ours(n_rows // 8)],
+        "simulation": [
+            Entry(f"simulation, {n:,} draws", simulation(run, part, n), len(part[0]), error)
+            for n, part in ((1000, rows), (100_000, few))
+        ],
+        "SciPy": [
+            Entry(f"SciPy, abseps={x:g}", functools.partial(by_scipy, *(y[:8] for y in few), x), len(few[0][:8]), error)
+            for x in (1e-2, 1e-3, 2e-4)[: 3 if n_arms <= 10 else 2 if n_arms <= 50 else 1]
+        ],
+    }
+    found = iter(run.compare(title, *(x for entries in ways.values() for x in entries), rounds=3))
+    points = {
+        name: [(1 / x["rows_per_s"], x["error"]) for _ in entries for x in [next(found)]]
+        for name, entries in ways.items()
+    }
+    run.plot(f"shared_{n_arms}", points, "seconds per event", "root mean square error")
+
+
+def effect_on_ips(run: Run) -> None:
+    """The target is the logging policy with 0.7 of its spread. Only the logging propensities differ."""
+    rng, (loc, factor, action) = np.random.default_rng(1), problem(run.size(10_000), 50, 16)
+    reward = rng.random(len(loc)) < special.expit(loc[np.arange(len(loc)), action] - 1)
+    target, policy = (
+        tp.log_propensity(tp.LowRankNormal(loc, 0.7 * factor), action, rtol=0.01),
+        tp.LowRankNormal(loc, factor),
+    )
+    logged = {
+        "default": lambda: tp.log_propensity(policy, action),
+        "rtol=0.03": lambda: tp.log_propensity(policy, action, rtol=0.03),
+        "1,000 draws": lambda: np.maximum(simulation(run, (loc, factor, action), 1000)(), np.log(1e-3)),
+    }
+    for name, call in logged.items():
+        estimate = ope.ips(reward, ope.weights(target, call()))
+        run.record(f"IPS on {len(loc):,} rows, {name}", value=f"{estimate.value:.5f}", stderr=float(estimate.stderr))
+
+
+def memory(run: Run) -> None:
+    """Of NumPy's arrays, beyond the input. XLA's own buffers are of one chunk, whatever the number of rows."""
+    for n_rows in (run.size(5000), run.size(50_000)):
+        loc, factor, action = problem(n_rows, 50, 16)
+        tracemalloc.start()
+        timed(functools.partial(tp.log_propensity, tp.LowRankNormal(loc, factor), action, rtol=0.03))
+        run.record(
+            f"memory, {n_rows:,} rows", input_mb=factor.nbytes / 1e6, extra_mb=tracemalloc.get_traced_memory()[1] / 1e6
+        )
+        tracemalloc.stop()
+
+
+def main(run: Run) -> None:
+    for sizes in (10, 4, 16_000), (50, 16, 4000), (200, 32, 1000):
+        error_and_time(run, *sizes)
+    effect_on_ips(run)
+    memory(run)
