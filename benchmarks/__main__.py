@@ -8,7 +8,18 @@ import click
 
 from benchmarks.harness import Run, hardware
 
-SUITES = ("works", "independent", "correlated", "shared", "scaling", "libraries", "estimation", "learning", "files")
+SUITES = (
+    "works",
+    "independent",
+    "correlated",
+    "shared",
+    "scaling",
+    "libraries",
+    "estimation",
+    "learning",
+    "files",
+    "gpu",
+)
 
 
 @click.command()

@@ -13,7 +13,7 @@ from tests.files.logs import read, two_arms, write
 from tests.shared import ROOT
 
 RELEASE = "7ad2a45"
-COLUMNS, TRUTH = two_arms(5000)  # too many rows to be computed without compiling
+COLUMNS, TRUTH = two_arms(12_000)  # too many rows to be computed without compiling
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +34,7 @@ def start(output="out.parquet", *, source=ROOT, before="", **settings):
 
 def finish(process, output):
     said = process.communicate()[1]
-    assert process.returncode == 0 and said.startswith("Scored 5,000 rows"), said
+    assert process.returncode == 0 and said.startswith("Scored 12,000 rows"), said
     p = read(output)["propensity"]
     np.testing.assert_allclose(p, TRUTH, rtol=1e-4)
     return p

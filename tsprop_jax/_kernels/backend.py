@@ -22,6 +22,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 T = TypeVar("T")
 Schedule = Literal["cpu", "accelerator", "numpy"]
 
+_MOST_UNROLLED = 12
+
 _schedule: contextvars.ContextVar[Schedule] = contextvars.ContextVar("schedule", default="cpu")
 schedule = _schedule.get
 
@@ -101,10 +103,15 @@ def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
     return state
 
 
+def _unrolled(count: Any) -> Any:
+    """On an accelerator the turns of a short loop are joined, so that they fuse into few launches."""
+    return True if schedule() == "accelerator" and isinstance(count, int) and 0 < count <= _MOST_UNROLLED else 1
+
+
 def repeat(count: Any, step: Callable[[Any, T], T], state: T) -> T:
     """`step(i, state)` for each i below `count`."""
     if _compiling():
-        return lax.fori_loop(0, count, step, state)
+        return lax.fori_loop(0, count, step, state, unroll=_unrolled(count))
     for i in range(count):
         state = step(i, state)
     return state
@@ -113,7 +120,7 @@ def repeat(count: Any, step: Callable[[Any, T], T], state: T) -> T:
 def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, *, reverse: bool = False) -> tuple[T, Any]:
     """`jax.lax.scan`."""
     if _compiling():
-        return lax.scan(step, state, items, reverse=reverse)
+        return lax.scan(step, state, items, reverse=reverse, unroll=_unrolled(len(jax.tree.leaves(items)[0])))
     leaves, structure = jax.tree.flatten(items)
     outputs: list[Any] = [None] * len(leaves[0])
     for i in range(len(outputs))[:: -1 if reverse else 1]:

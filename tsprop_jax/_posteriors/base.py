@@ -1,5 +1,6 @@
 """What all posteriors share, and what a family of independent arms must provide."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -98,25 +99,34 @@ class Posterior:
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in self._rules)})"
 
 
-def centred_for_tracing(loc: Any, spread: Any) -> Any:
-    """`loc`, less each row's largest if a transformation is about to round its differences away.
+def _wide(x: np.ndarray) -> Any:
+    """`x` as a leaf that stays float64 when it enters a transformation, whatever `jax_enable_x64` says."""
+    with contextlib.suppress(ImportError):
+        from jax._src.literals import TypedNdArray  # unlike a JAX array, it stays exact under `tree.map`
 
-    `jit` narrows a float64 argument before any of our code runs, so this is the last chance. A shift
-    common to all arms changes no propensity.
+        return TypedNdArray(x)
+    with jax.enable_x64(True):
+        return jnp.asarray(x)
+
+
+def kept_wide(loc: Any, spread: Callable[[], Any]) -> Any:
+    """`loc`, marked to stay float64 if float32 would round away the differences between a row's arms.
+
+    `jit` narrows a float64 argument before any of our code runs, so flattening is the last chance.
     """
-    if not (isinstance(loc, np.ndarray) and loc.dtype == np.float64 and loc.ndim) or x64_enabled():
-        return loc
-    if isinstance(spread, jax.core.Tracer) or not isinstance(spread, np.ndarray | jax.Array) or not spread.size:
+    if not (type(loc) is np.ndarray and loc.dtype == np.float64 and loc.ndim) or x64_enabled():
         return loc
     with np.errstate(all="ignore"):
-        rounding = np.abs(loc - loc.astype(np.float32))
-        harmful = rounding > 1e-5 * np.asarray(spread)
+        try:
+            rounding = np.abs(loc - loc.astype(np.float32))
+            harmful = rounding > 1e-5 * np.asarray(spread(), float)
+        except (TypeError, ValueError, IndexError):  # a transformation has put other things in the leaves
+            return loc
         if not harmful.any():
             return loc
         centred = loc - loc.max(-1, keepdims=True, where=np.isfinite(loc), initial=-np.inf)
-        helps = (centred != 0) & (np.abs(loc) > 64 * np.abs(centred))
-    harmed = harmful if harmful.shape == loc.shape else rounding > 0
-    return np.where(helps.any(-1, keepdims=True) & harmed.any(-1, keepdims=True), centred, loc)
+        close = (centred != 0) & (np.abs(loc) > 64 * np.abs(centred))
+    return _wide(loc) if (close.any(-1) & harmful.any(-1)).any() else loc
 
 
 class Independent(Posterior):
@@ -156,6 +166,11 @@ class Independent(Posterior):
         raise NotImplementedError
 
     # A family need not define the rest. It may, to be faster.
+
+    @classmethod
+    def _in_reach(cls, parameters: Parameters) -> Any:
+        """False for accepted parameters so far outside the promised range that the kernels could be wrong."""
+        return True
 
     @classmethod
     def _for_tails(cls, shape: Any) -> Any:

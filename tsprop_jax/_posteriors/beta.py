@@ -8,7 +8,7 @@ from jax import Array
 from tsprop_jax._kernels.block import Parameters
 from tsprop_jax._kernels.independent.arms import Standard, Tail
 from tsprop_jax._kernels.special import logit_beta, logit_density
-from tsprop_jax._kernels.special.floats import log_ratio
+from tsprop_jax._kernels.special.floats import by_precision, log_ratio
 from tsprop_jax._posteriors.base import POSITIVE, Independent
 
 
@@ -21,6 +21,14 @@ class LogRatioFamily(Independent):
     def _counts(cls, first: Array, second: Array) -> tuple[Array, Array]:
         """That Beta's alpha and beta."""
         return first, second
+
+    @classmethod
+    def _in_reach(cls, parameters: Parameters) -> Any:
+        """Past these, tails overflow, or an arm is narrower than the rounding of its centre."""
+        least, most_of_both, most = by_precision(parameters[0], (1e-12, 3e8, 1e16), (1e-30, 1e14, 1e30))
+        first, second = cls._counts(*parameters)
+        within = [(x >= least) & (x <= most) for x in (first, second)]
+        return within[0] & within[1] & ((first <= most_of_both) | (second <= most_of_both))
 
     @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tsprop_jax._kernels.backend import matmul
-from tsprop_jax._posteriors.base import FINITE, Posterior, centred_for_tracing
+from tsprop_jax._posteriors.base import FINITE, Posterior, kept_wide
 
 
 class MultivariateNormal(Posterior):
@@ -29,10 +29,9 @@ class MultivariateNormal(Posterior):
         return self._broadcast([loc, covariance[:-1]])
 
     def _leaves(self) -> tuple[Any, ...]:
-        if not isinstance(self.covariance, np.ndarray) or self.covariance.ndim < 2:
-            return self._parameters
-        spread = np.sqrt(np.abs(np.diagonal(self.covariance, axis1=-2, axis2=-1)))
-        return centred_for_tracing(self.loc, spread), self.covariance
+        return kept_wide(
+            self.loc, lambda: np.abs(np.diagonal(np.asarray(self.covariance), 0, -2, -1)) ** 0.5
+        ), self.covariance
 
 
 class LowRankNormal(MultivariateNormal):
@@ -64,6 +63,4 @@ class LowRankNormal(MultivariateNormal):
         return matmul(self.factor, self.factor.mT)
 
     def _leaves(self) -> tuple[Any, ...]:
-        if not isinstance(self.factor, np.ndarray) or self.factor.ndim < 2 or self.factor.dtype.kind != "f":
-            return self._parameters
-        return centred_for_tracing(self.loc, np.abs(self.factor).max(-1, initial=0)), self.factor
+        return kept_wide(self.loc, lambda: np.abs(np.asarray(self.factor)).max(-1)), self.factor

@@ -9,7 +9,7 @@ from tsprop_jax._kernels.backend import xp
 from tsprop_jax._kernels.block import Parameters
 from tsprop_jax._kernels.independent.arms import Standard, Tail
 from tsprop_jax._kernels.special import gaussian
-from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, centred_for_tracing
+from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, kept_wide
 
 
 class Normal(Independent):
@@ -26,7 +26,7 @@ class Normal(Independent):
         super().__init__(loc, scale)
 
     def _leaves(self) -> tuple[Any, ...]:
-        return centred_for_tracing(self.loc, self.scale), self.scale
+        return kept_wide(self.loc, lambda: self.scale), self.scale
 
     @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:

@@ -12,7 +12,7 @@ from tsprop_jax._kernels.independent.arms import Standard, Tail
 from tsprop_jax._kernels.special import gaussian, logit_beta
 from tsprop_jax._kernels.special.floats import by_precision, log1p
 from tsprop_jax._kernels.special.logit_density import stirling_remainder
-from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, Rule, centred_for_tracing
+from tsprop_jax._posteriors.base import FINITE, NON_NEGATIVE, Independent, Rule, kept_wide
 
 
 class _Shape(NamedTuple):
@@ -40,7 +40,7 @@ class StudentT(Independent):
         super().__init__(df, loc, scale)
 
     def _leaves(self) -> tuple[Any, ...]:
-        return self.df, centred_for_tracing(self.loc, self.scale), self.scale
+        return self.df, kept_wide(self.loc, lambda: self.scale), self.scale
 
     @classmethod
     def _standardise(cls, parameters: Parameters, lost: Parameters) -> Standard:

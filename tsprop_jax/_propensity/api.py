@@ -18,6 +18,7 @@ from tsprop_jax._propensity import methods
 from tsprop_jax._propensity.arrays import for_each, library
 from tsprop_jax._propensity.request import Request, check_dimension
 from tsprop_jax._runtime.rowwise import apply
+from tsprop_jax._runtime.settings import plainly
 
 _TRACED_DEPTH = 3  # positions that the grid serves when the deepest is not known until run time
 
@@ -68,6 +69,7 @@ def _every_arm(request: Request) -> Any:
     return library(log_p).exp(log_p).reshape(*request.batch, request.n_arms, request.n_positions)
 
 
+@plainly
 def propensities(
     posterior: Posterior, *, mask: Any = None, method: str = "auto", tolerance: float | None = None
 ) -> Array:
@@ -91,6 +93,7 @@ def propensities(
     return request.finished(_every_arm(request)[..., 0])
 
 
+@plainly
 def slate_propensities(posterior: Posterior, n_positions: int, *, mask: Any = None) -> Array:
     """The probability that arm k has the (l + 1)-th largest draw, as [..., K, n_positions].
 
@@ -104,6 +107,7 @@ def slate_propensities(posterior: Posterior, n_positions: int, *, mask: Any = No
     return request.finished(_every_arm(request))
 
 
+@plainly
 def rough_slate(posterior: Posterior, n_positions: int, mask: Any, rtol: float | None) -> Array:
     """`slate_propensities`, where each entry of correlated arms may be off by `rtol` of itself."""
     request = Request(posterior, mask, n_positions=n_positions, rtol=rtol)
@@ -119,6 +123,7 @@ def _depth(request: Request) -> int:
     return min(deepest + 1 if deepest < 4 else 1 << deepest.bit_length(), request.n_arms)
 
 
+@plainly
 def log_propensity(
     posterior: Posterior,
     action: Any,
@@ -148,6 +153,7 @@ def log_propensity(
     return request.finished(_played(request, relative=True))
 
 
+@plainly
 def log_weight_numerator(posterior: Posterior, action: Any, **options: Any) -> Array:
     """`log_propensity` for a target policy. Nothing is divided by it, so correlated arms need no relative accuracy."""
     request = Request(posterior, options.pop("mask", None), action=action, **options)
@@ -183,11 +189,11 @@ def _from_table(request: Request, depth: int, relative: bool) -> Any:
 @functools.partial(jax.jit, static_argnames=("family", "n_batch", "n_positions"))
 def _draw(key: Array, block: Block, family: Any, n_batch: int, n_positions: int | None) -> Array:
     batch = block.parameters[0].shape[:n_batch]
-    rows = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[n_batch:]), 0, -1), jax.lax.stop_gradient(block))
-    arms = draws.top_arms(family, key, rows, n_positions or 1).T
+    arms = draws.top_arms(family, key, jax.lax.stop_gradient(block), n_positions or 1).T
     return arms.reshape(batch if n_positions is None else (*batch, n_positions))
 
 
+@plainly
 def sample(key: Array, posterior: Posterior, *, n_positions: int | None = None, mask: Any = None) -> Array:
     """The actions that the policy plays, one draw per row: [...], or [..., n_positions] for slates.
 
@@ -199,4 +205,5 @@ def sample(key: Array, posterior: Posterior, *, n_positions: int | None = None, 
     """
     request = Request(posterior, mask, n_positions=1 if n_positions is None else n_positions)
     request.check_values()
-    return _draw(key, request.block(), request.family, len(request.batch), n_positions and request.n_positions)
+    block = request.block() if request.device is None else jax.device_put(request.block(), request.device)
+    return _draw(key, block, request.family, len(request.batch), n_positions and request.n_positions)

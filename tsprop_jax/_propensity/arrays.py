@@ -37,9 +37,13 @@ def working_dtype(arrays: Iterable[Any]) -> np.dtype:
 
 
 def narrowed(x: Any, dtype: np.dtype, *, keep_lost: bool) -> tuple[Any, Any]:
-    """`x` as `dtype`, and what that loses of a concrete array (None if nothing)."""
+    """`x` as `dtype`, and what that loses (None if nothing)."""
     if library(x) is jnp:
-        return jnp.asarray(x, dtype), None
+        if x.dtype != np.float64 or dtype == np.float64:
+            return jnp.asarray(x, dtype), None
+        with jax.enable_x64(True):  # as from `kept_wide`. A compiler may drop a round trip through float32
+            lost = jax.lax.stop_gradient(x - jax.lax.reduce_precision(x, 8, 23)).astype(dtype)
+            return x.astype(dtype), jnp.where(jnp.isfinite(lost), lost, 0) if keep_lost else None
     x = np.asarray(x)
     if x.dtype == dtype or dtype == np.float64:
         return x.astype(dtype, copy=False), None
@@ -53,6 +57,11 @@ def narrowed(x: Any, dtype: np.dtype, *, keep_lost: bool) -> tuple[Any, Any]:
 
 def broadcast(x: Any, shape: tuple[int, ...]) -> Any:
     return x if x is None or x.shape == shape else library(x).broadcast_to(x, shape)
+
+
+def shared_by_rows(x: Any, n_axes: int) -> Any:
+    """With leading axes of length 1, which kernels broadcast without a copy."""
+    return None if x is None else x.reshape((1,) * (n_axes - x.ndim) + x.shape)
 
 
 def common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -84,12 +93,9 @@ def for_each(block: Block, n_batch: int, **indices: np.ndarray) -> Block:
     """Adds a last batch axis along which `block`'s action or position runs through `indices`."""
     (size,) = {len(x) for x in indices.values()}
 
-    def repeat(x: Any) -> Any:
-        return broadcast(library(x).expand_dims(x, n_batch), (*x.shape[:n_batch], size, *x.shape[n_batch:]))
-
     shape = (*block.parameters[0].shape[:n_batch], size)
     filled = {name: np.broadcast_to(x.astype(np.int32), shape) for name, x in indices.items()}
-    return jax.tree.map(repeat, block)._replace(**filled)
+    return jax.tree.map(lambda x: library(x).expand_dims(x, n_batch), block)._replace(**filled)
 
 
 def has_nan(result: Any) -> bool:

@@ -11,6 +11,7 @@ from tsprop_jax._kernels.correlated.boxes import Box
 from tsprop_jax._kernels.correlated.polytope import Build
 from tsprop_jax._kernels.correlated.runs import Goal
 from tsprop_jax._kernels.independent import closed_form, contenders, grid, rare, slates, tails
+from tsprop_jax._kernels.independent.arms import are_smooth
 from tsprop_jax._runtime.rowwise import Kernel
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 
@@ -22,9 +23,9 @@ _NUMPY_ON_GRID, _NUMPY_MARCHING = 2_000_000, 40_000
 
 
 def _node_counts(family: Any, double: bool, depth: int) -> tuple[int, ...]:
-    """The most nodes in each grid tier. Where every row takes that many, a small grid is tried first."""
+    """The most nodes in each grid tier. A small grid is tried first, wherever every row takes that many."""
     if not family._from_densities:
-        return (320 * (1 + double) if depth > 1 else 160 * (1 + double),)
+        return tuple(n * (1 + double) for n in ((96, 320) if depth > 1 else (48, 160)))
     small, large = (64, 160) if depth == 1 and family._log_concave else (88, 256)
     return (2 * small, 2 * large) if double else (small, large)
 
@@ -42,7 +43,9 @@ def _grid_tiers(
             else max(fitting(3000 // (1 + (function is grid.slate and options["depth"] > 1)), width), 32)
         )
         in_numpy = _NUMPY_ON_GRID * counts[0] // most_nodes // (1 + double)
-        tiers.append(Tier(partial(kernel, family, most_nodes=most_nodes, **options), rows, in_numpy))
+        on_cpu = family._from_densities or most_nodes == counts[-1]
+        size = max(width * most_nodes * options.get("depth", 1) * (1 + double), 8 * n_arms)
+        tiers.append(Tier(partial(kernel, family, most_nodes=most_nodes, **options), rows, in_numpy, on_cpu, size))
     return tiers
 
 
@@ -57,10 +60,11 @@ def slate(family: Any, n_arms: int, double: bool, depth: int) -> Kernel:
     def derivative(transpose: bool) -> tuple[Tier, ...]:
         first = _grid_tiers(grid.first_position_derivative, family, n_arms, double, (), transpose=transpose)
         marching = _march_tier(slates.slate_derivative, family, n_arms, depth=depth, transpose=transpose)
-        return *(first[-1:] if depth == 1 else ()), marching
+        return *((first[-1:] if family._from_densities else first) if depth == 1 else ()), marching
 
     first = _grid_tiers(grid.slate, family, n_arms, double, _WIDTHS, depth=depth) if depth <= _DEEPEST_ON_GRID else []
-    tangent = Kernel(derivative(False), transpose=Kernel(derivative(True)))
+    smooth = partial(are_smooth, family)
+    tangent = Kernel(derivative(False), transpose=Kernel(derivative(True), smooth=smooth), smooth=smooth)
     return Kernel((*first, _march_tier(slates.slate, family, n_arms, depth=depth)), tangent=tangent)
 
 
@@ -72,12 +76,14 @@ def one_arm(family: Any, n_arms: int, double: bool, depth: int, grid_depth: int,
     if family._log_concave:  # rare actions are commoner than rows that need a larger grid
         function = partial(rare.log_propensity, family, gradient=gradient, n_nodes=72 if double else 32)
         tiers.insert(
-            min(len(tiers), 1 + (n_arms >= 2 * _WIDTHS[0])) if depth == 1 else len(tiers),
-            Tier(function, max(fitting(2048, n_arms), 32), _NUMPY_ON_GRID // 2),
+            min(len(tiers), 1 + (n_arms >= 2 * _WIDTHS[0]) + (not tiers[0].on_cpu)) if depth == 1 else len(tiers),
+            Tier(function, max(fitting(2048, n_arms), 32), _NUMPY_ON_GRID // 2, size=256 * n_arms),
         )
     for deepest in (depth,) if depth <= 2 * _SHALLOW else (_SHALLOW, depth):
         tiers.append(_march_tier(tails.log_propensity, family, n_arms, depth=deepest, gradient=gradient))
-    return Kernel(tuple(tiers), gradient=None if gradient else one_arm(family, n_arms, double, depth, grid_depth, True))
+    if gradient:
+        return Kernel(tuple(tiers), smooth=partial(are_smooth, family))
+    return Kernel(tuple(tiers), gradient=one_arm(family, n_arms, double, depth, grid_depth, True))
 
 
 def _genz_tiers(make_box: Callable[[Block], Box], n: int, one_sided: bool, **options: Any) -> list[Tier]:
@@ -98,7 +104,10 @@ def _polytope_tiers(build: Build, n_arms: int, size: int, goal: Goal, **options:
     thorough = not corners.lists_every_set(n_arms, options["depth"])
     fast = partial(lines.log_propensity, build, goal=goal, thorough=thorough, **options)
     rare = [Tier(partial(corners.log_propensity, build, goal=goal, **options), 1)]
-    return [Tier(fast, fitting(250_000, size, 64)), *(rare if goal.relative or goal.rtol < 0.01 else ())]
+    return [
+        Tier(fast, fitting(250_000, size, 64), size=4 * (size + 1024 * n_arms)),
+        *(rare if goal.relative or goal.rtol < 0.01 else ()),
+    ]
 
 
 @functools.cache

@@ -13,9 +13,18 @@ from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import runs
 from tsprop_jax._posteriors.base import as_array
 from tsprop_jax._propensity import methods
-from tsprop_jax._propensity.arrays import broadcast, common_shape, has_nan, library, narrowed, working_dtype
+from tsprop_jax._propensity.arrays import (
+    broadcast,
+    common_shape,
+    has_nan,
+    library,
+    narrowed,
+    shared_by_rows,
+    working_dtype,
+)
 from tsprop_jax._propensity.request import check_dimension, check_tolerance
-from tsprop_jax._runtime.rowwise import apply, to_jax
+from tsprop_jax._runtime.rowwise import apply, committed_device, to_jax
+from tsprop_jax._runtime.settings import plainly
 
 
 class CDFResult(NamedTuple):
@@ -39,6 +48,7 @@ def _check_values(given: dict[str, Any], dtype: np.dtype) -> None:
             check_fits(name, x, dtype)
 
 
+@plainly
 def mvn_cdf(
     x: Any, mean: Any, cov: Any, *, lower: Any = None, tolerance: float | None = None, key: Array | None = None
 ) -> CDFResult:
@@ -73,7 +83,7 @@ def mvn_cdf(
     dtype = working_dtype(list(given.values()))
     pairs = [
         [
-            broadcast(part, (*batch, n, n) if name == "cov" else (*batch, n))
+            shared_by_rows(part, len(batch) + 2) if name == "cov" else broadcast(part, (*batch, n))
             for part in narrowed(value, dtype, keep_lost=name != "cov")
         ]
         for name, value in given.items()
@@ -86,6 +96,7 @@ def mvn_cdf(
         _check_values(given, dtype)
     if not is_traced(error) and not (worst := np.asarray(error).max(initial=0)) <= goal.tolerance:
         warnings.warn(
-            f"mvn_cdf reached an error of {worst:.1e}, not tolerance={goal.tolerance}", RuntimeWarning, stacklevel=2
+            f"mvn_cdf reached an error of {worst:.1e}, not tolerance={goal.tolerance}", RuntimeWarning, stacklevel=3
         )
-    return CDFResult(*map(to_jax, (library(log_value).exp(log_value), log_value, error)))
+    device = committed_device(given.values())
+    return CDFResult(*(to_jax(x, device) for x in (library(log_value).exp(log_value), log_value, error)))

@@ -16,9 +16,18 @@ from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.independent import closed_form
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._posteriors.base import as_array
-from tsprop_jax._propensity.arrays import as_index, as_int32, broadcast, common_shape, has_nan, narrowed, working_dtype
+from tsprop_jax._propensity.arrays import (
+    as_index,
+    as_int32,
+    broadcast,
+    common_shape,
+    has_nan,
+    narrowed,
+    shared_by_rows,
+    working_dtype,
+)
 from tsprop_jax._runtime.host import is_one_off
-from tsprop_jax._runtime.rowwise import to_jax
+from tsprop_jax._runtime.rowwise import committed_device, to_jax
 
 MOST_DIMENSIONS = 1000  # the factorisation is cubic, and takes seconds a row here
 _MATRICES = ("covariance", "factor")  # the parameters that have an axis after the arms
@@ -81,6 +90,10 @@ class Request:
         self.n_positions, self.tolerance, self.rtol = self._checked_depth(n_positions), tolerance, rtol
         self.method = self._checked_method(method)
         self._check_narrowing()
+
+    @property
+    def device(self) -> Any:
+        return committed_device((*self.parameters.values(), self.mask, *self.indices.values()))
 
     def _checked_depth(self, n_positions: Any) -> int:
         if isinstance(n_positions, bool) or not isinstance(n_positions, int | numbers.Integral):
@@ -153,12 +166,13 @@ class Request:
     def block(self, *indices: str) -> Block:
         """For every row of the batch, with the named `indices`; with none, for every distinct policy."""
         batch, arms = self.batch if indices else self.policy_batch, (self.n_arms,)
-        parameters, lost = [], []
+        parameters: list[Any] = []
+        lost: list[Any] = []
         for name, value in self.parameters.items():
-            shape = batch + arms + value.shape[-1:] * (name in _MATRICES)
-            value, rest = narrowed(value, self.dtype, keep_lost=name in self.family._placing)
-            parameters.append(broadcast(value, shape))
-            lost.append(broadcast(rest, shape))
+            for parts, x in zip(
+                (parameters, lost), narrowed(value, self.dtype, keep_lost=name in self.family._placing), strict=True
+            ):
+                parts.append(shared_by_rows(x, len(batch) + 2) if name in _MATRICES else broadcast(x, batch + arms))
         chosen = {name: broadcast(as_int32(self.indices[name]), batch) for name in indices}
         return Block(tuple(parameters), tuple(lost), broadcast(self.mask, batch + arms), **chosen)
 
@@ -175,5 +189,5 @@ class Request:
             bad = np.isnan(np.asarray(result)).any(tuple(range(len(self.batch), result.ndim)))
             first = f", first at {list(map(int, np.argwhere(bad)[0]))}" if self.batch else ""
             message = f"{bad.sum()} of {bad.size} rows missed the promised accuracy and are NaN{first}"
-            warnings.warn(f"{message}; {_ADVICE[self.method]}", RuntimeWarning, stacklevel=3)
-        return to_jax(result, math.prod(self.batch) == 1 and not is_one_off())
+            warnings.warn(f"{message}; {_ADVICE[self.method]}", RuntimeWarning, stacklevel=4)
+        return to_jax(result, self.device, math.prod(self.batch) == 1 and not is_one_off())

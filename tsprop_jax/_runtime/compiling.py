@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from tsprop_jax._runtime.settings import plain_settings
 from tsprop_jax._runtime.store import stored
-from tsprop_jax._runtime.tiers import Tier, over_blocks, plain_settings
+from tsprop_jax._runtime.tiers import Tier, over_blocks
 
 OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits unless asked; harmless without AVX-512

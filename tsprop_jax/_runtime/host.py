@@ -54,6 +54,19 @@ def _in_chunks(run: Callable[[int], Any], n_rows: int, stride: int) -> list[Any]
     return [run(0)] if n_rows <= stride else list(_pool(os.getpid()).map(run, range(0, n_rows, stride)))
 
 
+class Repeated:
+    """Stands for `table[index]`, and copies only the rows that are asked for."""
+
+    def __init__(self, table: np.ndarray, index: np.ndarray) -> None:
+        self._table, self._index, self.shape, self.dtype = table, index, (len(index), *table.shape[1:]), table.dtype
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self._table[self._index[rows]]
+
+
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
@@ -116,7 +129,7 @@ def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.
     def run(start: int) -> None:
         rows = slice(start, min(start + stride, n_rows))
         chunk = [_as_blocks(x[rows], shape) for x, (shape, _) in zip(leaves, types, strict=True)]
-        with jax.enable_x64(x64):  # the setting is per thread
+        with jax.enable_x64(x64), jax.debug_nans(False):  # settings are per thread
             results = function(np.int32(-((start - rows.stop) // tier.rows)), *chunk)
         for output, result in zip(outputs, results, strict=True):
             _from_blocks(np.asarray(result), output[rows])
@@ -125,16 +138,21 @@ def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.
     return outputs
 
 
-def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
+def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[Any]) -> list[np.ndarray]:
+    """Each leaf is an array of rows, or a `Repeated`."""
     few = len(leaves[0]) <= SMALLEST_BLOCK
+
+    def in_numpy(tier: Tier, rows: list[np.ndarray]) -> bool:
+        return _one_off.get() and math.prod(rows[0].shape) <= tier.in_numpy
 
     def run(tier: Tier, rows: list[np.ndarray]) -> list[np.ndarray]:
         """The last output says which rows are settled."""
-        if _one_off.get() and rows[0].size <= tier.in_numpy:
+        if in_numpy(tier, rows):
             return _in_numpy(tier, structure, rows)
         return (_in_one_block if few and tier.rows >= SMALLEST_BLOCK else _in_blocks)(tier, structure, rows)
 
-    outputs = run(tiers[0], leaves)
+    tiers = tuple(tier for tier in tiers if tier.on_cpu or in_numpy(tier, leaves))
+    outputs = run(tiers[0], [x[:] for x in leaves] if few else leaves)
     for tier in tiers[1:]:
         if np.count_nonzero(outputs[-1]) == len(outputs[-1]):
             break

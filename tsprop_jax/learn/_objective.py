@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, log_weight_numerator, propensities, rough_slate
+from tsprop_jax._runtime.settings import plainly
 
 ESTIMATORS = ("ips", "snips", "beta_ips", "doubly_robust")
 _LOG_NEVER = -1e4  # stands in for log 0, so that an impossible action has weight 0 and gradient 0
@@ -71,6 +72,7 @@ class Objective:
     def _exploration(self, posterior: Posterior, mask: Any) -> Array:
         return 1 - rough_slate(posterior, 1, mask, self.rtol)[..., 0].max(-1).mean()
 
+    @plainly
     def moments(self, posterior: Posterior, log: Log) -> Array:
         """The means that the objective is a function of. Those of equal batches average to the whole log's."""
         log_p = jnp.maximum(self._log_propensity(posterior, log), _LOG_NEVER)
@@ -109,6 +111,7 @@ class Objective:
     def _at(self, moments: Array, overall: Array, n_rows: int) -> Array:
         return self._from_moments(lax.stop_gradient(overall - moments) + moments, n_rows)
 
+    @plainly
     def __call__(
         self, posterior: Posterior, log: Log, *, overall: Array | None = None, n_rows: int | None = None
     ) -> Array:

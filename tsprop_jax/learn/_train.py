@@ -15,6 +15,7 @@ from tsprop_jax._arrays import positive, rows
 from tsprop_jax._checks import require
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity
+from tsprop_jax._runtime.settings import plainly
 from tsprop_jax.learn._objective import Log, Objective
 
 Policy = Callable[[Any, Any], Posterior]
@@ -109,6 +110,7 @@ def _make_step(policy: Policy, objective: Objective, optimizer: Any, n_rows: int
     return step
 
 
+@plainly
 def train(
     policy: Policy,
     params: chex.ArrayTree,

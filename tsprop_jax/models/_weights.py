@@ -12,6 +12,7 @@ from tsprop_jax._checks import check_covariance, require
 from tsprop_jax._kernels.correlated.polytope import square_root
 from tsprop_jax._kernels.special.floats import epsilon
 from tsprop_jax._posteriors import LowRankNormal, Normal
+from tsprop_jax._runtime.settings import plainly
 
 
 def _einsum(xp: Any) -> Any:
@@ -42,6 +43,7 @@ def _checked(features: Any, mean: Any, covariance: Any, *, shared: bool) -> tupl
     return xp, [features, mean, covariance]
 
 
+@plainly
 def per_arm_posterior(features: Any, mean: Any, covariance: Any) -> Normal:
     """Each arm has its own weights (the paper's Eq. 7).
 
@@ -59,6 +61,7 @@ def per_arm_posterior(features: Any, mean: Any, covariance: Any) -> Normal:
     return Normal(einsum("...d,kd->...k", features, mean), _root(xp, variance))
 
 
+@plainly
 def factored_posterior(xp: Any, features: Any, mean: Any, factor: Any) -> Normal:
     """`per_arm_posterior` for covariance = factor @ factor.T, or factor ** 2. A sum of squares cannot cancel."""
     einsum = _einsum(xp)
@@ -81,6 +84,7 @@ def _matrix_root(xp: Any, covariance: Any) -> Any:
     return (variance > 0)[:, None] * scale * vectors * np.sqrt(np.where(values > 1e-15 * len(values), values, 0))
 
 
+@plainly
 def with_shared_factor(features: Any, mean: Any, factor: Any) -> LowRankNormal:
     """`shared_posterior` for covariance = factor @ factor.T, or factor ** 2. Like candidates get like digits."""
     einsum = np.einsum if isinstance(features, np.ndarray) and isinstance(factor, np.ndarray) else _einsum(jnp)
@@ -88,6 +92,7 @@ def with_shared_factor(features: Any, mean: Any, factor: Any) -> LowRankNormal:
     return LowRankNormal((features * mean).sum(-1), spread)
 
 
+@plainly
 def shared_posterior(features: Any, mean: Any, covariance: Any) -> LowRankNormal:
     """One draw of the weights scores every arm, so their rewards are correlated.
 

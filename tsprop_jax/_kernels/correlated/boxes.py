@@ -68,6 +68,18 @@ def standardised(box: Box) -> tuple[Array, Array, Array]:
     return limit(box.lower), limit(box.upper), box.covariance * scale * scale[:, None]
 
 
+def has_cusp(box: Box) -> Array:
+    """Whether two variables are copies, up to sign, and share a limit. The probability has no derivative there."""
+    lower, upper, correlation = standardised(box)
+    copies = (1 - jnp.abs(correlation) < 4 * epsilon(lower)) & (_identity(lower) == 0)
+    gaps = (
+        jnp.where(jnp.abs(x) < 40, x, jnp.nan) - correlation * y[:, None]
+        for x in (lower, upper)
+        for y in (lower, upper)
+    )
+    return (copies & (jnp.abs(jnp.stack(list(gaps))) < 30 * epsilon(lower) ** 0.5).any(0)).any((0, 1))
+
+
 def cdf_box(block: Block) -> Box:
     """From the parameters (x, mean, covariance) and perhaps a lower limit."""
     x, mean, covariance, *given_lower = block.parameters

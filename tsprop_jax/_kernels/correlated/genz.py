@@ -10,7 +10,7 @@ from jax import Array, lax
 from tsprop_jax._kernels.backend import schedule
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import bivariate, runs
-from tsprop_jax._kernels.correlated.boxes import Box
+from tsprop_jax._kernels.correlated.boxes import Box, has_cusp
 from tsprop_jax._kernels.correlated.conditioning import Chain, factorise, minimax_tilt
 from tsprop_jax._kernels.correlated.runs import DEFAULT_TOLERANCE, LOG_RAREST, RELATIVE_PROMISE, Goal
 from tsprop_jax._kernels.special import gaussian, sobol, truncated
@@ -178,4 +178,6 @@ def log_probability(
         if goal.relative:  # below 1e-12, the log still has many digits while the estimate is of the right size
             good &= never | singular | (relative <= jnp.where(log_p > LOG_RAREST, max(RELATIVE_PROMISE, goal.rtol), 1))
     gradients = tuple(jnp.where(never, 0, x) for x in pull(slopes)[0]) if gradient else ()
+    if not goal.strict:  # twin rivals of a played arm move together, so only a bare CDF meets its cusps
+        gradients = or_nan(~has_cusp(box), gradients)
     return or_nan(good, ((jnp.where(never, -jnp.inf, log_p), error), gradients)), settled

@@ -192,17 +192,6 @@ def bound(lead: Array, most: Array, depth: int) -> Array:
     return jnp.where(jnp.arange(len(weakest)) <= most, jnp.exp(gaussian.log_cdf(weakest)), 0).sum()
 
 
-@jax.custom_jvp
-def _first_order_only(values: Any, parameters: Any) -> Any:
-    """`values`, whose own derivative is NaN: the integrand has kinks, and a second derivative would miss them."""
-    return values
-
-
-@_first_order_only.defjvp
-def _nan_tangents(primals: Any, tangents: Any) -> Any:
-    return primals[0], jax.tree.map(lambda x: x * jnp.nan, tangents[0])
-
-
 class Answer(NamedTuple):
     """Of each row, before a tie is shared."""
 
@@ -221,6 +210,5 @@ def answered(build: Build, solve: Callable[[Faces, Ranks], Answer], block: Block
     slopes = ()
     if gradient:
         slopes = tuple(jnp.where(possible, x, 0) for x in pull(answer.gradient)[0])
-        slopes = _first_order_only(slopes, block.parameters)
     settled = ranks.served & (answer.settled | (ranks.share == 0) | ~ranks.valid)
     return or_nan(ranks.valid & settled, ((log_p, answer.error * ranks.share), slopes)), settled

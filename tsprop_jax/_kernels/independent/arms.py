@@ -58,6 +58,7 @@ class Family(Protocol):
     _from_densities: bool
 
     def _accepts(self, parameters: Parameters) -> Array: ...
+    def _in_reach(self, parameters: Parameters) -> Any: ...
     def _standardise(self, parameters: Parameters, lost: Parameters) -> Standard: ...
     def _for_tails(self, shape: Any) -> Any: ...
     def _tail(self, shape: Any, z: Array) -> Tail: ...
@@ -73,7 +74,7 @@ class Arms:
     """Checked, standardised arms. Bad rows and masked arms hold harmless values."""
 
     def __init__(self, family: Family, block: Block, *, gradient: bool = False, known_rewards: bool = False) -> None:
-        accepted = family._accepts(block.parameters)
+        accepted = family._accepts(block.parameters) & family._in_reach(block.parameters)
         n_arms = len(accepted)
         mask = xp.ones_like(accepted) if block.mask is None else block.mask
         self.valid = (accepted | ~mask).all(0) & mask.any(0)
@@ -189,3 +190,10 @@ def flux_gradient(arms: Arms, velocities: list[Array], flux: Array) -> list[Flux
     velocity. Unlike the derivative of the integrand, this form has no terms that cancel when scales are far apart.
     """
     return [Flux(sum_arms(flux) * arms.of_played(velocity), flux * velocity) for velocity in velocities]
+
+
+def are_smooth(family: Family, inputs: Any) -> Array:
+    """The rows whose first derivatives can be differentiated again. That subtracts terms as large as 1 / width²."""
+    arms = Arms(family, inputs if isinstance(inputs, Block) else inputs[0])
+    alike = arms.largest(arms.width) < by_precision(arms.width, 30, 1e4) * -arms.largest(-arms.width)
+    return (alike & ~arms.known.any(0))[0]

@@ -140,9 +140,8 @@ class InLog:
         rows.reject(n_arms > limit, self.leading, f"more arms than the limit of {limit:,}")
         for name, x in named.items():
             if name == "factor":  # it may be given row after row
-                fits = np.where(
-                    read[name].widths > 1, read[name].heights == n_arms, read[name].lengths % np.maximum(n_arms, 1) == 0
-                )
+                flat = (read[name].widths == 1) | (read[name].heights == 1)
+                fits = np.where(flat, read[name].lengths % np.maximum(n_arms, 1) == 0, read[name].heights == n_arms)
                 rows.reject(~fits, x.columns[0], f"it must hold one list for each entry of {self.leading!r}")
             elif x.varies:
                 demand = "the square of the length" if name == "covariance" else "the length"
