@@ -4,7 +4,7 @@ BIN := .venv/bin
 MARKS := not thorough
 PEERS := .venv-peers/bin
 
-.PHONY: demo test test-all lint bench peers test-peers test-wheel
+.PHONY: demo test test-all lint bench peers test-peers test-wheel test-gpu-program
 
 demo: .venv/installed
 	$(BIN)/tsprop demo
@@ -28,6 +28,10 @@ peers: .venv-peers/installed
 test-peers: peers
 	$(PEERS)/python -c "import bayesianbandits, distrax, mabwiser.mab, numpyro, obp.ope, obp.policy"
 	$(PEERS)/pytest tests/peers
+
+test-gpu-program: .venv/installed-dev
+	$(BIN)/python -m benchmarks.a100
+	JAX_PLATFORMS=cpu PYTHONPATH=.venv/cuda $(BIN)/pytest tests/gpu -m "$(MARKS)"
 
 test-wheel: .venv/installed-dev
 	bash .ci/wheel

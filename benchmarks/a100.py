@@ -1,15 +1,16 @@
-"""What XLA would run on an NVIDIA A100, found without one: it compiles for a description of the device.
-
-Needs `jax-cuda13-plugin` and `jax-cuda13-pjrt` at jaxlib's version, without their dependencies: `make gpu-compiler`.
-"""
+"""What XLA would run on an NVIDIA A100, found without one: it compiles for a description of the device."""
 
 import math
 import re
+import subprocess
+import sys
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
 # From NVIDIA's data sheet for the A100 SXM4 80GB, and the CUDA programming guide's table for compute capability 8.0.
@@ -43,6 +44,14 @@ _LAUNCHES = ("fusion", "custom-call", "sort", "copy")
 _FREE = (
     "parameter constant broadcast bitcast reshape transpose tuple get-tuple-element slice dynamic-slice iota".split()
 )
+
+
+def install(folder: Path) -> None:
+    """XLA's compiler for CUDA, without NVIDIA's libraries. In a folder of its own, JAX does not take it for a GPU."""
+    print(f"Installing XLA's compiler for CUDA into {folder}", flush=True)
+    packages = [f"jax-cuda13-{part}=={jaxlib.__version__}" for part in ("plugin", "pjrt")]
+    options = "--quiet", "--upgrade", "--no-deps", "--target", folder
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, *packages], check=True)
 
 
 def compiled(function: Callable[..., Any], *arguments: tuple[tuple[int, ...], str]) -> Any:
@@ -108,3 +117,7 @@ def figures(program: Any, n_rows: int) -> dict[str, Any]:
         "operations_per_row": per_row[1],
         "roofline_bound_rows_per_s": 1 / (per_row / [BYTES_PER_S, OPERATIONS_PER_S]).max(),
     }
+
+
+if __name__ == "__main__":
+    install(Path(sys.prefix, "cuda"))

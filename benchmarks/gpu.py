@@ -1,10 +1,16 @@
-"""On a GPU: speed, error, transfer and compile time beside the simulation. Without one: the compiled program's counts."""
+"""On a GPU: speed, error, transfer and compile time beside the simulation. Without one: the program's counts."""
 
 import importlib.util
+import json
+import os
+import subprocess
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 
 import tsprop_jax as tp
 from benchmarks import a100, problems, shared, works
@@ -55,13 +61,24 @@ def measure(run: Run) -> None:
         shared.error_and_time(run, 50, 16, 32_000)
 
 
+def _with_the_compiler(run: Run) -> None:
+    """In a process of its own, since JAX looks for its plugins only once."""
+    folder = Path(sys.prefix, "cuda")
+    if not (folder / f"jax_cuda13_plugin-{jaxlib.__version__}.dist-info").exists():
+        a100.install(folder)
+    path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+    line = [sys.executable, "-m", "benchmarks", "gpu", "-o", run.output, *["--quick"] * run.quick]
+    subprocess.run(line, env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path}, check=True)
+    run.results += json.loads((run.output / "gpu.json").read_text())["results"]
+
+
 def main(run: Run) -> None:
     if jax.default_backend() != "cpu":
         measure(run)
         print(f"To share these figures, send us {run.output / 'gpu.json'}. It names your hardware, and nothing else.")
-    elif importlib.util.find_spec("jax_cuda13_plugin") or importlib.util.find_spec("jax_cuda12_plugin"):
+    elif importlib.util.find_spec("jax_cuda13_plugin"):
         print("There is no GPU here, so nothing is measured. These are counts, and a bound, for an A100.")
         for name in list(PROGRAMS)[: 1 if run.quick else None]:
             run.record(name, **counts(name))
     else:
-        raise SystemExit("There is no GPU here. `make gpu-compiler` installs what compiles for one without it.")
+        _with_the_compiler(run)

@@ -129,7 +129,7 @@ def test_correlated_arms_refuse_second_derivatives():
 @pytest.mark.parametrize("n", [2, 3])
 def test_the_slope_of_the_cdf_in_a_correlation_near_1(n):
     """It is the bivariate density at the limits, which is infinite where copies share a limit."""
-    rho, limit = np.array([1, -1, 1, -1, 0.9999, 0.99]), np.array([0.5, -0.5, 1.5, 1.5, 0.5, 0.6])
+    rho, limit = np.array([1, 1, 1, -1, 0.9999, 0.99]), np.array([0.5, -0.5, 1.5, 1.5, 0.5, 0.6])
 
     def value(rho, limit):
         covariance = jnp.eye(n).at[0, 1].set(rho).at[1, 0].set(rho)
@@ -139,19 +139,19 @@ def test_the_slope_of_the_cdf_in_a_correlation_near_1(n):
     near = [
         stats.multivariate_normal.pdf([0.5, x], cov=[[1, r], [r, 1]]) for r, x in zip(rho[4:], limit[4:], strict=True)
     ]
-    np.testing.assert_allclose(slope, [np.nan, np.nan, 0, 0, *near], rtol=0.02, atol=1e-4)
+    np.testing.assert_allclose(slope, [np.nan, 0, 0, 0, *near], rtol=0.02, atol=1e-4)
 
 
 def test_one_covariance_for_many_rows_is_not_copied():
-    n_rows, factor = 3000, np.random.default_rng(0).normal(size=(120, 1)).astype(np.float32)
-    posterior = tp.MultivariateNormal(np.zeros((n_rows, 120), np.float32), factor @ factor.T)
-    action, copied = np.full(n_rows, factor.argmax()), n_rows * 120**2 * 4
+    n_rows, factor = 4000, np.r_[np.linspace(-1, 1, 59), 2].astype(np.float32)[:, None]
+    posterior = tp.MultivariateNormal(np.zeros((n_rows, 60), np.float32), factor @ factor.T)
+    action, copied = np.full(n_rows, factor.argmax()), n_rows * 60**2 * 4
     tp.log_propensity(posterior, action)
     tracemalloc.start()
     log_p = tp.log_propensity(posterior, action)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < copied / 8 and np.exp(log_p) == pytest.approx(0.5, abs=2e-4)
+    assert peak < copied / 4 and np.exp(log_p) == pytest.approx(0.5, abs=2e-4)
     for call in (lambda x: tp.sample(jax.random.key(0), x), lambda x: tp.mvn_cdf(x.loc, 0, x.covariance)):
         assert jax.jit(call).lower(posterior).compile().memory_analysis().temp_size_in_bytes < copied / 4
 

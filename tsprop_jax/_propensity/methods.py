@@ -12,11 +12,13 @@ from tsprop_jax._kernels.correlated.polytope import Build
 from tsprop_jax._kernels.correlated.runs import Goal
 from tsprop_jax._kernels.independent import closed_form, contenders, grid, rare, slates, tails
 from tsprop_jax._kernels.independent.arms import are_smooth
+from tsprop_jax._kernels.special import sobol
 from tsprop_jax._runtime.rowwise import Kernel
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 
 _SHALLOW = 8  # positions that one march covers when the deepest is not known until run time
 _DEEPEST_ON_GRID = 16
+_ROUGH = 0.01  # an `rtol` that lines always reach, unless the action is rare
 _WIDTHS = 64, 192  # the numbers of slots that a large row's contenders are gathered into
 # NumPy gets through this many arms, over all rows, in about the time that compiling the tier would take.
 _NUMPY_ON_GRID, _NUMPY_MARCHING = 2_000_000, 40_000
@@ -44,7 +46,7 @@ def _grid_tiers(
         )
         in_numpy = _NUMPY_ON_GRID * counts[0] // most_nodes // (1 + double)
         on_cpu = family._from_densities or most_nodes == counts[-1]
-        size = max(width * most_nodes * options.get("depth", 1) * (1 + double), 8 * n_arms)
+        size = max(width * most_nodes * (options["depth"] if function is grid.slate else 1) * (1 + double), 8 * n_arms)
         tiers.append(Tier(partial(kernel, family, most_nodes=most_nodes, **options), rows, in_numpy, on_cpu, size))
     return tiers
 
@@ -102,12 +104,18 @@ def cdf(n: int, goal: Goal, one_sided: bool, gradient: bool = False) -> Kernel:
 def _polytope_tiers(build: Build, n_arms: int, size: int, goal: Goal, **options: Any) -> list[Tier]:
     """`size` is how many numbers a row holds."""
     thorough = not corners.lists_every_set(n_arms, options["depth"])
-    fast = partial(lines.log_propensity, build, goal=goal, thorough=thorough, **options)
-    rare = [Tier(partial(corners.log_propensity, build, goal=goal, **options), 1)]
-    return [
-        Tier(fast, fitting(250_000, size, 64), size=4 * (size + 1024 * n_arms)),
-        *(rare if goal.relative or goal.rtol < 0.01 else ()),
-    ]
+    fast, rows = (
+        partial(lines.log_propensity, build, goal=goal, thorough=thorough, **options),
+        fitting(250_000, size, 64),
+    )
+    fused = size <= lines.FUSED_AXES * n_arms and options["depth"] == 1 and not options["gradient"]
+    size = 4 * size + sobol.CHUNK * (4 if fused else 2 * n_arms)
+    tiers = [Tier(partial(fast, one_chunk=False), rows, size=size)]
+    if goal.rtol >= _ROUGH:  # most rows need only one chunk
+        tiers.insert(0, Tier(partial(fast, one_chunk=True), rows, on_cpu=False, size=size))
+    if goal.relative or goal.rtol < _ROUGH:
+        tiers.append(Tier(partial(corners.log_propensity, build, goal=goal, **options), 1))
+    return tiers
 
 
 @functools.cache
@@ -126,7 +134,7 @@ def correlated(n_arms: int, rank: int | None, goal: Goal, depth: int, gradient: 
     else:
         width = 16 if rank is None else max(1 << (rank - 1).bit_length(), 4)
         build = partial(polytope.from_low_rank_covariance, width)
-        low = _polytope_tiers(build, n_arms, n_arms**2, **options)[: width < n_arms - 1]
+        low = _polytope_tiers(build, n_arms, n_arms**2, **options)[: (width < n_arms - 1) * (1 + (goal.rtol >= _ROUGH))]
         first = low + full * (depth == 1 and not (low and rank))
         tiers = first + _polytope_tiers(polytope.from_covariance, n_arms, n_arms**2, **options)
     return Kernel(tuple(tiers), gradient=None if gradient else correlated(n_arms, rank, goal, depth, True))

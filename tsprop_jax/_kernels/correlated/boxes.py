@@ -65,7 +65,9 @@ def standardised(box: Box) -> tuple[Array, Array, Array]:
     def limit(x: Array) -> Array:
         return jnp.where(jnp.isinf(x), jnp.sign(x) * far, gaussian.clip(jnp.where(jnp.isinf(x), 0, x) * scale))
 
-    return limit(box.lower), limit(box.upper), box.covariance * scale * scale[:, None]
+    correlation = box.covariance * scale * scale[:, None]
+    copies = 1 - jnp.abs(correlation) < 4 * epsilon(scale)  # away from a cusp, the slope in their correlation is 0
+    return limit(box.lower), limit(box.upper), jnp.where(copies, lax.stop_gradient(correlation), correlation)
 
 
 def has_cusp(box: Box) -> Array:

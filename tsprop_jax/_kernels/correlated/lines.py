@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.backend import matmul, once, schedule
+from tsprop_jax._kernels.backend import matmul, once, repeat, schedule
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import polytope, runs
 from tsprop_jax._kernels.correlated.polytope import Answer, Build, Faces, Ranks
@@ -28,6 +28,7 @@ _FEWEST_HITS = 60  # effective lines, below which their spread says little
 _PATIENCE = 64  # chunks: a rare action that would need more is better served by `corners`
 _GRADIENT_CHUNKS = 8  # the fewest for a gradient, unless `rtol` allows a rough one
 _SOFTNESS = 0.6  # of the faces, in the search for the line
+FUSED_AXES = 8
 _END = 40.0  # of a line, on either side
 _GROUP = 13  # rivals in one pass over the lines
 _PADDING = 16  # lines: rows of crossings exactly 4 kB apart would push each other out of the processor's cache
@@ -47,7 +48,7 @@ def _aim(faces: Faces) -> tuple[Array, Array]:
         length = (step**2).sum()
         return state[0] + step * (length / (length + (bend * matmul(faces.slope, step) ** 2).sum() + 1e-30)), bend
 
-    return lax.fori_loop(0, 5, descend, (jnp.zeros_like(faces.slope[0]), jnp.zeros_like(faces.lead)))
+    return repeat(5, descend, (jnp.zeros_like(faces.slope[0]), jnp.zeros_like(faces.lead)))
 
 
 def crossings(lead: Array, along: Array) -> tuple[Array, Array]:
@@ -125,7 +126,10 @@ class _Sums(NamedTuple):
 
 def _with_chunk(row: tuple[Array, Array, Ranks], sums: _Sums, points: Array, n_chunks: Array, depth: int) -> _Sums:
     matrix, rising, ranks = row
-    at = once(matmul(matrix, points))
+    if schedule() == "accelerator" and len(points) <= FUSED_AXES:  # then the crossings are never stored
+        at: Any = sum(matrix[:, i, None] * points[i] for i in range(len(points)))
+    else:
+        at = once(matmul(matrix, points))
     start, end = once(intervals(at := at[:, : sobol.CHUNK], rising, ranks, depth))
     masses = once(_mass(start, end))
     mass, gradient = masses.sum(0), sums.gradient
@@ -159,7 +163,9 @@ def _judged(
     return p, error, (seen | exact) & (p > 1e-6) & (error <= goal.allowed(p) * p), hopeful
 
 
-def _solve(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool, thorough: bool) -> Answer:
+def _solve(
+    faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool, thorough: bool, one_chunk: bool
+) -> Answer:
     def prepare(faces: Faces, ranks: Ranks) -> tuple[Array, Array, Array, Array, Array]:
         mean, bend = _aim(faces)
         n_faces = (faces.lead < polytope.FAR).sum()
@@ -190,14 +196,18 @@ def _solve(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool, t
             new = jax.tree.map(functools.partial(jnp.where, going), (p, error, met), verdict)
             return going & (~met & hopeful & ~exact | (n_chunks + 1 < fewest_chunks) & ~exact), new
 
-        return n_chunks + 1, sums, *lax.cond(runs.is_whole(n_chunks + 1), judge, lambda: (going, verdict))
+        judged = judge() if one_chunk else lax.cond(runs.is_whole(n_chunks + 1), judge, lambda: (going, verdict))
+        return n_chunks + 1, sums, *judged
 
     zeros = jnp.zeros_like(bound)
     sums = _Sums(jnp.zeros((n_rows, _RUNS), bound.dtype), zeros, jnp.zeros_like(matrix) if gradient else None)
     start = jnp.int32(0), sums, ranks.served & (ranks.share > 0), (zeros, zeros, zeros > 0)
-    _, sums, _, (p, error, met) = lax.while_loop(lambda x: x[2].any() & (x[0] < goal.most_chunks), add_chunk, start)
+    if one_chunk:
+        _, sums, _, (p, error, met) = add_chunk(start)
+    else:
+        _, sums, _, (p, error, met) = lax.while_loop(lambda x: x[2].any() & (x[0] < goal.most_chunks), add_chunk, start)
     total, later = sums.runs.sum(1), ranks.most > 0
-    if goal.relative and thorough:
+    if goal.relative and thorough and not one_chunk:
         met |= later & (error <= goal.tolerance) & (total**2 > _FEWEST_HITS * sums.squares) | exact & later
     elif goal.relative:  # a later position is reached in many ways, and lines can miss a rare one altogether
         met &= ~later | exact | (p > 1e-4)
@@ -222,9 +232,11 @@ def _on_rows(function: Any, wanted: Array, rows: Any, sums: _Sums) -> _Sums:
     return lax.fori_loop(jnp.int32(0), wanted.sum(dtype=jnp.int32), update, sums)
 
 
-def log_propensity(
-    build: Build, block: Block, *, goal: Goal, depth: int, gradient: bool, thorough: bool
-) -> tuple[Any, Array]:
-    """`depth` is more than any position asked for. `thorough` says that `corners` cannot list every way to reach it."""
-    solve = functools.partial(_solve, goal=goal, depth=depth, gradient=gradient, thorough=thorough)
-    return polytope.answered(build, solve, block, gradient)
+def log_propensity(build: Build, block: Block, *, gradient: bool, **options: Any) -> tuple[Any, Array]:
+    """Besides the `goal`, the options are:
+
+    - `depth`, which is more than any position asked for;
+    - `thorough`, which says that `corners` cannot list every way to reach a position;
+    - `one_chunk`, for a first pass of fixed length, in which an accelerator's host need not wait.
+    """
+    return polytope.answered(build, functools.partial(_solve, gradient=gradient, **options), block, gradient)

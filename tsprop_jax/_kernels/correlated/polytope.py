@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.backend import matmul
+from tsprop_jax._kernels.backend import matmul, repeat
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import boxes
 from tsprop_jax._kernels.special import gaussian
@@ -108,13 +108,16 @@ def _from_low_rank_covariance(width: int, row: Block) -> tuple[Faces, Ranks]:
     factor = square_root((covariance + covariance.T) / 2, width, noise)
     faces, ranks = _from_factor(row._replace(parameters=(loc, factor), lost=(row.lost[0], None)))
     factor, spread = lax.stop_gradient(factor), jnp.sqrt(noise)
-    whole = (jnp.abs(covariance - matmul(factor, factor.T)) <= 2 * spread * spread[:, None]).all()
+    rest = covariance - matmul(factor, factor.T)
+    whole = (jnp.abs(rest) <= 2 * spread * spread[:, None]).all()
     # The rounding of the factor must also be small beside the played arm's difference from each rival.
     apart = ((factor - factor[row.action]) ** 2).sum(1)
     copy = (covariance == covariance[row.action]).all(1) & (apart == 0)
     if row.lost[1] is not None:
         copy &= (row.lost[1] == row.lost[1][row.action]).all(1)
-    distinct = (apart > by_precision(loc, 1e-2, 1e-7) * (variance + variance[row.action])) | copy
+    missed = jnp.abs(jnp.diagonal(rest) + rest[row.action, row.action] - 2 * rest[row.action])
+    missed += 2 * epsilon(loc) * (variance + variance[row.action])
+    distinct = (missed < by_precision(loc, 3e-4, 1e-7) * apart) | copy
     return faces, ranks._replace(served=whole & distinct.all())
 
 
@@ -183,7 +186,8 @@ def basis(slope: Array, importance: Array, first: Array | None = None) -> tuple[
         left - (left == 0),
     )
     state = state if first is None else add(0, first, state)
-    return lax.fori_loop(int(first is not None), n_axes, step, state)[:2]
+    n_given = int(first is not None)
+    return repeat(n_axes - n_given, lambda i, state: step(i + n_given, state), state)[:2]
 
 
 def bound(lead: Array, most: Array, depth: int) -> Array:
