@@ -10,7 +10,7 @@ from scipy import stats
 
 from tests.files.logs import P_A, TABLE, two_arms, write
 from tests.shared import SHARED, needs_obd
-from tsprop_jax.logs import _stream
+from tsprop_jax._driver import stream
 
 NUMBERED = TABLE.replace("\na,", "\n0,").replace("\nb,", "\n1,")
 
@@ -48,7 +48,7 @@ def test_estimates_match_numpy_whatever_the_batches(tsprop, monkeypatch):
     write("log.parquet", columns | {"propensity": logged, "half": np.full(2000, 0.5)}), write("arms.csv", NUMBERED)
     line = "log.parquet --target arms.csv --target-propensity half --features x"
     whole = evaluated(tsprop, line)
-    monkeypatch.setattr(_stream, "_BATCH_ROWS", 37)
+    monkeypatch.setattr(stream, "_BATCH_ROWS", 37)
     assert numbers(evaluated(tsprop, line)) == pytest.approx(numbers(whole), rel=1e-9)
 
     reward, weight = columns["reward"], np.where(columns["action"], 1 - P_A, P_A) / logged
@@ -76,7 +76,7 @@ def test_the_same_policy_gives_the_mean_reward(tsprop):
     columns, _ = two_arms(500)
     write("log.parquet", columns)
     found = evaluated(tsprop, "log.parquet --target log.parquet --logging log.parquet")
-    assert [x["value"] for x in found["targets"]["log"].values()] == pytest.approx([columns["reward"].mean()] * 7)
+    assert [x["value"] for x in found["targets"]["log"].values()] == pytest.approx([columns["reward"].mean()] * 10)
     assert found["check"]["agrees"]
 
 
@@ -119,7 +119,11 @@ def test_the_report_is_self_contained_and_labels_stay_text(tsprop):
     )
     parser.feed(Path("report.html").read_text())
     assert "svg" in tags and not {"img", "script", "link", "src", "href"} & set(tags)
-    assert name in texts and "0.25" in texts and any("effective sample size is low" in x for x in texts)
+    assert (
+        name in texts
+        and any(x.startswith(f"{name}: cannot tell") for x in texts)
+        and any("effective sample size is low" in x for x in texts)
+    )
 
 
 def test_check(tsprop):

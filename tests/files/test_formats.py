@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from tests.files.logs import LOG, P_A, TABLE, read, write
-from tsprop_jax.logs._files import delimited
+from tsprop_jax._tables import delimited
 
 SCORE = "score log.csv --policy arms.csv -o out.parquet"
 BOTH = pytest.approx([P_A, 1 - P_A], abs=1e-9)

@@ -13,10 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.files.logs import TABLE
-from tsprop_jax.logs import LogError, _labels, _numbers
-from tsprop_jax.logs._options import Options
-from tsprop_jax.logs._policies import load_policy
-from tsprop_jax.logs._stream import open_log
+from tsprop_jax._policies import load_policy
+from tsprop_jax._tables import labels, times
+from tsprop_jax._tables import numbers as _numbers
+from tsprop_jax._tables.opening import open_source
+from tsprop_jax._tables.options import Options
+from tsprop_jax.logs import LogError
 
 FLOATS = st.floats(allow_nan=False)
 NUMBERISH = st.text("0123456789.,;-+eE []()/:\u00a0\u2212٣²nafT", max_size=14)
@@ -57,10 +59,10 @@ def test_any_cell_is_read_or_marked(texts):
     with warnings.catch_warnings(action="ignore"):
         found = _numbers.numbers(pa.array(texts), _numbers.Style.of(pa.array(texts), ",", None))
         lists = _numbers.lists(pa.array(texts))
-    blank = np.array([not x.strip() or "nan" in x for x in texts])
-    assert (~np.isnan(found.values) | found.unreadable | found.ambiguous | blank).all()
+    blank = np.array([not x.strip() or "nan" in x or x.strip().lower() in ("na", "n/a") for x in texts])
+    assert (~np.isnan(found.values) | found.unreadable | found.ambiguous | found.stray | blank).all()
     assert lists.lengths.sum() == len(lists.values)
-    assert len(_labels.instants(texts, None)) == len(_labels.in_natural_order(texts)) == len(texts)
+    assert len(times.instants(texts, None)) == len(labels.in_natural_order(texts)) == len(texts)
 
 
 @given(
@@ -71,7 +73,7 @@ def test_cells_written_by_python_come_back(tmp_path, cells, delimiter):
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter).writerows([["action", "note"], *(["a", cell] for cell in cells)])
     (tmp_path / "log.csv").write_bytes(text.getvalue().encode())
-    assert open_log(tmp_path / "log.csv", Options()).head()["note"].to_pylist() == cells
+    assert open_source(tmp_path / "log.csv", Options(quoting="standard")).head()["note"].to_pylist() == cells
 
 
 @settings(max_examples=400)

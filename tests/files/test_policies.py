@@ -1,5 +1,6 @@
 """`tsprop fit`, `tsprop learn`, and the files that they write."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 from scipy import stats
 
 from tests.files.logs import contextual, read, write
-from tsprop_jax._cli import console
+from tsprop_jax._driver import progress
 
 HERE = Path(__file__).parent
 
@@ -78,9 +79,10 @@ def test_learn_improves_a_weak_start_and_an_interrupt_keeps_the_best(tsprop, mon
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(console, "ignore", interrupt)
+    shown = progress.shown
+    monkeypatch.setattr(progress, "shown", lambda *_: contextlib.nullcontext(interrupt))
     assert "interrupted" in tsprop("learn log.parquet --policy start.npz -o cut.npz", status=130).err
-    monkeypatch.setattr(console, "ignore", int)
+    monkeypatch.setattr(progress, "shown", shown)
     assert true_value(tsprop, "cut.npz") > start + 0.02
 
 

@@ -13,7 +13,8 @@ from scipy import stats
 from tests import exact
 from tests.files.logs import LOG, P_A, TABLE, read, two_arms, write
 from tests.shared import SHARED, needs_obd
-from tsprop_jax.logs import LogError, Scorer, _stream
+from tsprop_jax._driver import stream
+from tsprop_jax.logs import LogError, Scorer
 
 SCORE = "score log.csv --policy arms.csv -o out.parquet"
 
@@ -31,7 +32,7 @@ def test_real_logs(tsprop, name, total):
 
 @pytest.mark.parametrize("flag, tolerance", [("", 1e-5), ("--double", 1e-9)])
 def test_lists_keep_their_rows_in_order_across_batches(tsprop, monkeypatch, flag, tolerance):
-    monkeypatch.setattr(_stream, "_BATCH_ROWS", 64)
+    monkeypatch.setattr(stream, "_BATCH_ROWS", 64)
     columns, truth = two_arms(500)
     write("log.parquet", columns, row_group_size=90)
     tsprop(f"score log.parquet -o out.parquet {flag}")

@@ -2,14 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import click
 import jax
 
 import tsprop_jax
-from tsprop_jax._cli import console, demo, evaluating, scoring, training
+from tsprop_jax._cli import demo, jobs
 from tsprop_jax._runtime import store
+from tsprop_jax._tables.wording import in_the_command
 from tsprop_jax.logs import LogError
 
 
@@ -19,16 +21,20 @@ def tsprop() -> None:
     """Exact propensities for Thompson sampling: score logs, then evaluate, fit and learn policies from them."""
 
 
-for _command in (
-    demo.demo,
-    scoring.show,
-    scoring.score,
-    evaluating.evaluate,
-    evaluating.check,
-    training.fit,
-    training.learn,
-):
+for _command in demo.demo, jobs.show, jobs.score, jobs.replay, jobs.evaluate, jobs.check, jobs.fit, jobs.learn:
     tsprop.add_command(_command)
+
+
+def _warner() -> Callable[..., None]:
+    """A `warnings.showwarning` that says each thing once."""
+    said = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            jobs.note(f"warning: {message}")
+
+    return show
 
 
 def keep_compilations() -> None:
@@ -40,9 +46,9 @@ def keep_compilations() -> None:
 def run(arguments: Sequence[str] | None = None) -> int:
     """The exit status."""
     with warnings.catch_warnings():
-        warnings.showwarning = console.warner()
-        warnings.filterwarnings("ignore", ".*missed the promised accuracy")  # each such row gets an error of its own
+        warnings.showwarning = _warner()
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        token = in_the_command.set(True)
         try:
             return tsprop.main(arguments, "tsprop", standalone_mode=False) or 0
         except click.exceptions.NoArgsIsHelpError as error:
@@ -58,5 +64,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
             message, status = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
         except MemoryError:
             message, status = "out of memory", 1
-    console.note(f"error: {message}")
+        finally:
+            in_the_command.reset(token)
+    jobs.note(f"error: {message}")
     return status

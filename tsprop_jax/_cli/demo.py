@@ -7,18 +7,15 @@ from typing import Any
 import click
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from tsprop_jax._cli import console, evaluating, scoring, training
-from tsprop_jax._cli import options as shared
-from tsprop_jax._cli.report import ESTIMATORS, write_report
+from tsprop_jax import logs
+from tsprop_jax._cli import jobs
+from tsprop_jax._policies.linear import Linear
+from tsprop_jax._policies.policy_file import read_policy_file
 from tsprop_jax._simulation import World, thompson_draws, with_intercept
-from tsprop_jax.logs._evaluation import Evaluation, evaluate
-from tsprop_jax.logs._files.writing import writer
-from tsprop_jax.logs._options import Options
-from tsprop_jax.logs._policies.linear import Linear
-from tsprop_jax.logs._policies.policy_file import read_policy_file
-from tsprop_jax.logs._stream import open_log
+from tsprop_jax._tables.wording import printable
+from tsprop_jax._tables.writing import writer
+from tsprop_jax.logs._results import Table
 from tsprop_jax.models import LogisticRegression
 from tsprop_jax.models._weights import factored_posterior
 
@@ -40,7 +37,7 @@ def _write_log(path: Path, rng: np.random.Generator, world: World, model: Logist
 
 
 def _echo(*arguments: Any) -> None:
-    click.echo(f"\n$ tsprop {console.printable(shlex.join(map(str, arguments)))}")
+    click.echo(f"\n$ tsprop {printable(shlex.join(map(str, arguments)))}")
 
 
 def _run(command: click.Command, *arguments: Any) -> None:
@@ -57,7 +54,12 @@ def _true_value(rng: np.random.Generator, world: World, policy: Linear) -> float
 
 @click.command()
 @click.option(
-    "-o", "--output", type=shared.OUTPUT, default=Path("tsprop-demo"), metavar="DIR", help="Where the files go."
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    default=Path("tsprop-demo"),
+    metavar="DIR",
+    help="Where the files go.",
 )
 def demo(output: Path) -> None:
     """Simulate a Thompson sampling log, score it, and evaluate a second policy on it."""
@@ -77,32 +79,19 @@ def demo(output: Path) -> None:
         f"Simulated {_ROWS:,} choices of a Thompson sampler among {_ARMS} arms, each row with its own posterior."
     )
 
-    _run(scoring.score, log, "--all-arms", "-o", scored)
+    import pyarrow.parquet as pq
+
+    _run(jobs.score, log, "--all-arms", "-o", scored)
     table = pq.read_table(scored)
     exact = [table[f"propensity_{arm}"].to_numpy().mean() for arm in range(_ARMS)]
     played = np.bincount(table["action"].to_numpy(), minlength=_ARMS) / _ROWS
-    console.table(
-        ["arm", "mean exact propensity", "frequency played"],
-        [[str(i), f"{exact[i]:.4f}", f"{played[i]:.4f}"] for i in range(_ARMS)],
-    )
+    lines = [[str(i), f"{exact[i]:.4f}", f"{played[i]:.4f}"] for i in range(_ARMS)]
+    click.echo(Table(["arm", "mean exact propensity", "frequency played"], lines).text())
 
-    _run(training.fit, earlier, "--model", "logistic", "--features", "x*", "-o", candidate)
+    _run(jobs.fit, earlier, "--model", "logistic", "--features", "x*", "-o", candidate)
     _echo("evaluate", scored, "--target", candidate, "--report", report)
-    policy, source = read_policy_file(candidate), open_log(scored, Options())
+    click.echo(str(logs.evaluate(scored, candidate, report=report)))
+    policy = read_policy_file(candidate)
     assert isinstance(policy, Linear)
-    results = evaluate(
-        source,
-        Evaluation({"candidate": policy}, None, Options(), source.style, evaluating.MAX_WEIGHT, False, False),
-        0.95,
-    )
-    write_report(report, scored.name, results)
-    truth = f"{_true_value(rng, world, policy):.4f}"
-    lines = [
-        [ESTIMATORS[name].name, *console.estimate_cells(x), truth]
-        for name, x in results.targets["candidate"].estimates.items()
-    ]
-    console.table(["candidate", *console.estimate_header(0.95), "true value"], lines)
-    evaluating.warn_of(results)
-    click.echo(
-        f"\nThe logging policy earned {results.logged.value:.4f}. The report is {console.printable(str(report))}"
-    )
+    truth = _true_value(rng, world, policy)
+    click.echo(f"\nThe simulator knows the candidate's true value: {truth:.4f}. The report is {printable(str(report))}")

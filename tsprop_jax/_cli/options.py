@@ -1,114 +1,195 @@
-"""The options that commands share."""
+"""Every flag, once. A flag is the keyword of the same name in `tsprop_jax.logs`, whose default it shows."""
 
-import codecs
-import dataclasses
 import functools
+import inspect
 import math
+import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
 
-from tsprop_jax._cli import console
-from tsprop_jax.logs._files import Source
-from tsprop_jax.logs._options import Options, lookup
-from tsprop_jax.logs._policies.parameters import FAMILY_NAMES
-
-INPUT = click.Path(exists=True, path_type=Path)
-OUTPUT = click.Path(path_type=Path)
+from tsprop_jax import logs
+from tsprop_jax._tables.options import Options
+from tsprop_jax.logs._keywords import CHOICES, RANGES, names, options_of
 
 
-class Number(click.FloatRange):
-    """Click's own range lets NaN and infinity through."""
+class _Checked(click.ParamType):
+    """By the same rule as in Python, but as a usage error."""
 
-    name = "number"
+    def __init__(self, kind: type = float) -> None:
+        self.name, self._kind = "number" if kind is float else "integer", kind
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        number = super().convert(value, param, ctx)
-        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number.", param, ctx)
+        (holds, wording), number = (
+            RANGES[param.name],
+            (click.FLOAT if self._kind is float else click.INT)(value, param, ctx),
+        )
+        return (
+            number
+            if math.isfinite(number) and holds(number)
+            else self.fail(f"it must be {wording}, not {value}.", param, ctx)
+        )
 
 
-POSITIVE = Number(0, min_open=True)
+class _Input(click.ParamType):
+    """A file, a folder, a glob or "-", or one of some `words`."""
+
+    name = "path"
+
+    def __init__(self, *words: str) -> None:
+        self._words = words
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        text = str(value)
+        if os.path.exists(text) or text == "-" or set("*?[") & set(text) or text.partition(":")[0] in self._words:
+            return text
+        return self.fail(
+            f"Path {text!r} does not exist{f', and is none of {self._words}' * bool(self._words)}.", param, ctx
+        )
 
 
-def _names(_: Any, __: Any, values: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name.strip() for value in values for name in value.split(",") if name.strip()))
-
-
-def _encoding(_: Any, __: Any, value: str | None) -> str | None:
+def _valid(_: Any, param: Any, value: Any) -> Any:
     try:
-        "".encode(value or "utf-8")
-        return value and codecs.lookup(value).name
-    except (LookupError, ValueError):
-        raise click.BadParameter(f"{value!r} is not a text encoding; try utf-8, utf-16 or cp1252") from None
-
-
-def _delimiter(_: Any, __: Any, value: str | None) -> str | None:
-    value = "\t" if value in ("tab", "\\t") else value
-    if value is not None and (len(value) != 1 or not value.isascii() or value in '"\r\n'):
-        raise click.BadParameter("it must be one character, or 'tab'")
+        options_of({param.name: value})
+    except logs.LogError as error:
+        raise click.BadParameter(str(error)) from None
     return value
 
 
-_COLUMNS: dict[str, dict[str, Any]] = {
-    "action": {"default": "action", "metavar": "COLUMN", "help": "The action's column."},
-    "reward": {"default": "reward", "metavar": "COLUMN", "help": "The reward's column."},
-    "propensity": {"default": "propensity", "metavar": "COLUMN", "help": "The logged propensity's column."},
-    "position": {"metavar": "COLUMN", "help": "The column of positions in a slate."},
-    "first_position": {"default": 1, "type": click.IntRange(0, 1), "help": "The number of the top position."},
-    "features": {"multiple": True, "callback": _names, "metavar": "NAMES", "help": "Feature columns: a,b or 'x*'."},
-    "on": {"multiple": True, "callback": _names, "metavar": "NAMES", "help": "The key columns of a table of arms."},
-    "family": {"type": click.Choice(sorted(FAMILY_NAMES), case_sensitive=False), "help": "If the columns fit several."},
-}
-_READING: dict[str, dict[str, Any]] = {
-    "encoding": {"callback": _encoding, "help": "Of text files, if not UTF-8, UTF-16 or Windows-1252."},
-    "delimiter": {"callback": _delimiter, "help": "Of CSV files, if it is not found."},
-    "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark, where 1,234 is ambiguous."},
-    "date_order": {"type": click.Choice(["dmy", "mdy"]), "help": "Of keys such as 01/02/2024."},
+def _column(text: str) -> dict[str, Any]:
+    return {"metavar": "COLUMN", "help": text}
+
+
+def _names(text: str) -> dict[str, Any]:
+    return {
+        "multiple": True,
+        "callback": lambda _, __, values: names(",".join(values)) or None,
+        "metavar": "NAMES",
+        "help": text,
+    }
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"is_flag": True, "help": text}
+
+
+def _number(text: str, kind: type = float) -> dict[str, Any]:
+    return {"type": _Checked(kind), "help": text}
+
+
+FLAGS: dict[str, dict[str, Any]] = {
+    "action": _column("The action's column."),
+    "reward": _column("The reward's column."),
+    "propensity": _column("The logged propensity's column."),
+    "position": _column("The column of positions in a slate."),
+    "first_position": {"type": click.IntRange(0, 1), "help": "The number of the top position."},
+    "features": _names("Feature columns: a,b or 'x*'."),
+    "on": _names("The key columns of a table of arms."),
+    "family": {"help": "If the columns fit several."},
+    "arms": _names("The arms, where the columns or the actions would mislead."),
+    "prior": {
+        "metavar": "PRIOR",
+        "help": "alpha=4,beta=10 for a table of counts or a replay; in a replay also loc=0,scale=2 or a policy.",
+    },
+    "encoding": {"callback": _valid, "help": "Of text files, if not UTF-8, UTF-16 or Windows-1252."},
+    "delimiter": {"callback": _valid, "help": "Of CSV files, if it is not found."},
+    "decimal": {"help": "The decimal mark, where 1,234 is ambiguous."},
+    "date_order": {"help": "Of dates such as 01/02/2024."},
     "sheet": {"help": "Of a workbook with several tables."},
+    "quoting": {"help": "How CSV files write a quote, if it is not found."},
+    "policy": {"type": _Input(), "help": "A table of arms or a policy file, if the log holds no posteriors."},
+    "logging": {"type": _Input("replay"), "help": "The policy that wrote the log, in place of a propensity column."},
+    "target": {
+        "type": _Input("uniform", "each", "always", "greedy"),
+        "multiple": True,
+        "help": "A policy to evaluate, or uniform, each, always:ARM or greedy:PATH. Repeat it for more.",
+    },
+    "target_propensity": _column("The column of a policy's propensities.") | {"multiple": True},
+    "all_arms": _switch("Add every arm's propensity too."),
+    "prefix": {"help": "Goes before the new columns' names."},
+    "formula_guard": {"help": "In CSV, put an apostrophe before text that a spreadsheet would run."},
+    "epsilon": _number("The chance that the system chose uniformly instead."),
+    "double": _switch("Compute each row's own posterior in float64."),
+    "rtol": _number("A relative error that is good enough for correlated arms, such as 0.03."),
+    "on_error": {"help": "What to do at a bad row."},
+    "cluster": {"metavar": "ADDRESS", "help": "A Dask scheduler whose workers see the same files."},
+    "positions": _number("The length of the slate.", int),
+    "rows": _number("How many to show of a log that holds posteriors.", int),
+    "confidence": _number("Of intervals."),
+    "max_weight": _number("Where large weights are cut."),
+    "report": {"type": click.Path(), "metavar": "FILE.html", "help": "Also write one self-contained page."},
+    "batch": _column("Labels the rows that one posterior served."),
+    "unit": _column("Labels the rows that belong together, such as a user's."),
+    "cost": _switch("The reward is a cost: less is better."),
+    "model": {"help": "Of the rewards. linear and logistic need --features."},
+    "prior_variance": _number("Of each standardised weight."),
+    "exploration": _number("Multiplies every standard deviation."),
+    "diagonal": _switch("Keep a logistic model's variances alone (Chapelle and Li's Algorithm 3)."),
+    "shared": _switch("One set of weights, on the features of each row's candidates."),
+    "objective": {"help": "What to maximise."},
+    "variance_penalty": _number("Standard errors to subtract."),
+    "divergence_penalty": _number("The price of straying from START, per nat."),
+    "min_exploration": _number("The floor; 0 turns it off."),
+    "learning_rate": _number("Adam's."),
+    "max_steps": _number("Of 512 rows each.", int),
+    "seed": _number("Fixes the splits and the batches.", int),
+    "noise_variance": _number("Replay: the known variance of a normal or linear reward.  [default: 1]"),
+    "intercept": {"help": "Replay: whether a constant 1 follows the features.  [default: intercept]"},
+    "time": _column("Replay: each action's time."),
+    "every": {"metavar": "TIME", "help": "Replay: update by the UTC clock, such as 15min, 1h or 1d."},
+    "reward_time": _column("Replay: when each reward arrived."),
+    "by": _names("Replay: a separate bandit for each key."),
+    "discount": _number("Replay: each update multiplies the weight of older rewards by this."),
+    "window": {"metavar": "N|TIME", "help": "Replay: keep the rewards of the last N updates, or of a time such as 7d."},
+    "availability": {
+        "type": _Input("always", "played"),
+        "metavar": "always|played|TABLE",
+        "help": "Replay: when each arm could be played.",
+    },
+    "smallest": _switch("Replay: play the smallest draw."),
+    "rule": {"help": "Replay: how the posterior is played.  [default: thompson]"},
+    "posteriors": {"type": click.Path(), "help": "Also write each update's posterior, as a table of arms."},
 }
+READING = "encoding delimiter decimal date_order sheet quoting"
+POLICY = "on family arms prior"
+ACCOUNT = "noise_variance intercept diagonal time every reward_time by discount window availability smallest rule"
 
 
-def reading(*columns: str) -> Callable[[Any], Any]:
-    """Adds options for these `columns` and for file formats, and passes them on as one `options`."""
+def flags(function: Callable[..., Any], listed: str, **changed: dict[str, Any]) -> Callable[[Any], Any]:
+    """Adds the `listed` flags and those for reading files. Only the flags that have a value are passed on."""
+    parameters = inspect.signature(function).parameters
 
     def decorate(command: Callable[..., Any]) -> Any:
         @functools.wraps(command)
-        def gathered(**given: Any) -> Any:
-            ours = {field.name: given.pop(field.name) for field in dataclasses.fields(Options) if field.name in given}
-            return command(options=Options(**ours), **given)
+        def given(**values: Any) -> Any:
+            return command(
+                **{
+                    name: x
+                    for name, x in values.items()
+                    if x is not None and (x is not False or name in ("intercept", "formula_guard"))
+                }
+            )
 
-        for name, settings in reversed(({name: _COLUMNS[name] for name in columns} | _READING).items()):
-            gathered = click.option(f"--{name.replace('_', '-')}", **settings)(gathered)
-        return gathered
+        for name in reversed(f"{listed} {READING}".split()):
+            default = parameters[name].default if name in parameters else getattr(Options, name, None) or None
+            settings = {"type": click.Choice(CHOICES[name], case_sensitive=False)} if name in CHOICES else {}
+            settings |= {} if default in (inspect.Parameter.empty, None) else {"default": default}  # type: ignore[dict-item]
+            flag = f"--{name.replace('_', '-')}"
+            if name in ("intercept", "formula_guard"):
+                flag, settings = f"{flag}/--no-{flag[2:]}", {"default": default}  # type: ignore[dict-item]
+            given = click.option(flag, **settings | FLAGS[name] | changed.get(name, {}))(given)
+        return given
 
     return decorate
 
 
-def warn_of_positions(log: Source, options: Options) -> None:
-    if options.position is None and "position" in (name.strip().lower() for name in log.schema.names):
-        name = lookup(log.schema.names, "position")
-        console.warn(
-            f"every action is taken to be in the top position; if the log holds slates, pass --position {name}"
-        )
+def output(text: str) -> Callable[[Any], Any]:
+    return click.option("-o", "--output", type=click.Path(), required=True, help=text)
 
 
-log = click.argument("path", metavar="LOG", type=INPUT)
+def path(metavar: str) -> Callable[[Any], Any]:
+    return click.argument("path", metavar=metavar, type=_Input())
+
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-double = click.option("--double", is_flag=True, help="Compute each row's own posterior in float64.")
-rtol = click.option(
-    "--rtol",
-    type=Number(0, 1, min_open=True, max_open=True),
-    help="A relative error that is good enough for correlated arms.",
-)
-epsilon = click.option("--epsilon", type=Number(0, 1), default=0.0, help="The chance of a uniform choice instead.")
-confidence = click.option(
-    "--confidence", type=Number(0, 1, min_open=True, max_open=True), default=0.95, help="Of intervals."
-)
-cluster = click.option("--cluster", metavar="ADDRESS", help="A Dask scheduler whose workers see the same files.")
-on_error = click.option(
-    "--on-error", type=click.Choice(["stop", "skip"]), default="stop", help="What to do at a bad row."
-)
-policy = click.option("--policy", type=INPUT, help="A table of arms or a policy file, if the log holds no posteriors.")
-logging = click.option("--logging", type=INPUT, help="The policy that wrote the log, in place of a propensity column.")

@@ -148,7 +148,7 @@ def log_propensity(
     """
     if action is None:
         raise TypeError("action must hold integers, not None")
-    options = {"method": method, "tolerance": tolerance, "rtol": rtol}
+    options: dict[str, Any] = {"method": method, "tolerance": tolerance, "rtol": rtol}
     request = Request(posterior, mask, action=action, position=position, **options)
     return request.finished(_played(request, relative=True))
 

@@ -81,7 +81,7 @@ class Request:
         self.n_arms, self.double = shape[-1], self.dtype == np.float64
         self.mask = None if mask is None else _as_mask(mask, self.n_arms)
         self.policy_batch = (
-            shape if mask is None else common_shape({"the posterior": shape, "mask": self.mask.shape})
+            shape if self.mask is None else common_shape({"the posterior": shape, "mask": self.mask.shape})
         )[:-1]
         named = {"action": action, "position": position}
         self.indices = {name: as_index(name, x) for name, x in named.items() if x is not None}

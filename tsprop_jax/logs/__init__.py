@@ -1,6 +1,17 @@
-"""Logs and policies as files, and the scorer that other engines can call on Arrow batches."""
+"""Whole jobs on logs: one function for each command of `tsprop`, and a scorer for other engines.
 
-from tsprop_jax.logs._errors import LogError
+A log is a path, a pandas or Polars frame, or Arrow data. A policy is a path, a frame of arms, or what `fit` and `learn`
+return. A command's flags are keywords here: `--first-position 0` is `first_position=0`.
+"""
+
+from tsprop_jax._tables.errors import LogError
+from tsprop_jax.logs._check import check
+from tsprop_jax.logs._evaluate import evaluate
+from tsprop_jax.logs._fit import fit
+from tsprop_jax.logs._learn import learn
+from tsprop_jax.logs._replay import replay
+from tsprop_jax.logs._score import score
 from tsprop_jax.logs._scorer import Scorer
+from tsprop_jax.logs._show import show
 
-__all__ = ["LogError", "Scorer"]
+__all__ = ["LogError", "Scorer", "check", "evaluate", "fit", "learn", "replay", "score", "show"]

@@ -1,53 +1,112 @@
-"""Tests a log's actions against the policy said to have played them."""
+"""`check`: tests a log's actions against the policy said to have played them."""
 
-from tsprop_jax.logs._errors import LogError, located
-from tsprop_jax.logs._files import Source
-from tsprop_jax.logs._options import Options, lookup
-from tsprop_jax.logs._policies import Policy, Scores
-from tsprop_jax.logs._policies.base import Question
-from tsprop_jax.logs._rows import Rows
-from tsprop_jax.logs._stream import Advance, batches
-from tsprop_jax.ope._agreement import ActionTally, Agreement
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsprop_jax._policies import Policy, Question, Scores, is_small
+from tsprop_jax._tables import numbers
+from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.options import lookup
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.wording import counted, worded
+from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
+from tsprop_jax.logs._results import Result
+from tsprop_jax.logs._score import logged_columns, policy_of
+from tsprop_jax.ope._agreement import SPREAD, ActionTally, Agreement
+
+_TIMING = (
+    "Does each row get a posterior from after it was played, such as the next day's? Or did the system mix in uniform choices (--epsilon)?",
+    "Does each row get a posterior from well before it was played? Or did the system sharpen its posterior, or use less uniform mixing?",
+)
 
 
-def logged_columns(rows: Rows, policy: Policy) -> list[str]:
-    """What is needed to score the logged actions, and the logged propensity if there is one."""
-    options = rows.options
-    optional = [rows.position_column if options.position else None, lookup(rows.names, options.propensity)]
-    return [rows.action_column, *policy.columns(rows.names), *filter(None, optional)]
+def causes_for(policy: Policy) -> tuple[str, str]:
+    """Of a log that explores more than the policy, and of one that explores less."""
+    if hasattr(policy, "causes"):
+        return policy.causes
+    spread = f"{SPREAD} " * ("scale" in getattr(getattr(policy, "family", None), "_rules", ()))
+    return spread + _TIMING[0], spread + _TIMING[1]
 
 
-def action_tally(rows: Rows, scores: Scores) -> ActionTally:
-    """Of the good rows. A column of logged propensities is compared if it is there, and may have gaps."""
-    assert scores.p is not None
-    column = lookup(rows.names, rows.options.propensity)
-    logged = None if column is None else Rows(rows.batch, rows.options, rows.style).numbers(column)[rows.good]
-    return ActionTally.of(scores.p[rows.good], scores.action[rows.good], logged)
+class Actions(NamedTuple):
+    """A tally, and the labels of its arms."""
+
+    tally: ActionTally
+    labels: Sequence[str]
+
+    @classmethod
+    def of(cls, rows: Rows, scores: Scores) -> "Actions":
+        """Of the good rows. A column of logged propensities is compared if it is there, and may have gaps."""
+        assert scores.p is not None
+        good, column = slice(None) if rows.good.all() else rows.good, lookup(rows.names, rows.options.propensity)
+        logged = None if column is None else rows.parsed(numbers.numbers, column, rows.style).values[good]
+        return cls(ActionTally.of(scores.p[good], scores.action[good], logged), scores.labels)
+
+    def __add__(self, other: Any) -> "Actions":  # type: ignore[override]
+        return Actions(self.tally + other.tally, max(self.labels, other.labels, key=len))
+
+    def verdict(self, policy: Policy) -> Agreement:
+        found = self.tally.verdict(self.labels, causes_for(policy))
+        more = policy.findings(found.findings) if hasattr(policy, "findings") else found.findings
+        return Agreement(not more, found.p_value, list(map(worded, more)))
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class Checked(Result):
+    agrees: bool
+    p_value: float  # an upper bound
+    findings: list[str]
+    n_rows: int
+    n_skipped: int
+
+    def _parts(self) -> Iterator[Any]:
+        verdict = f"The {counted(self.n_rows, 'row')} {'agree' if self.agrees else 'do not agree'} with the policy."
+        yield [verdict, *(f"- {finding}" for finding in self.findings)]
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "n": self.n_rows,
+            "skipped": self.n_skipped,
+            **Agreement(self.agrees, self.p_value, self.findings)._asdict(),
+        }
+
+
+def _tallied(policy: Policy, question: Question, epsilon: float, rows: Rows) -> Actions:
+    # The tests need the played arm's propensity only as one among all arms'.
+    scores = policy.score(rows, question._replace(log_logging=np.full(len(rows), np.inf))).mixed(epsilon)
+    scores.reject_lacking(rows)
+    return Actions.of(rows, scores)
+
+
+@job
 def check(
-    log: Source, policy: Policy, options: Options, epsilon: float, question: Question, skip: bool, advance: Advance
-) -> tuple[Agreement, int, int]:
-    """The verdict, and the numbers of rows used and skipped."""
-    labels: list[str] = []
-    tally, n_rows = None, 0
-    with located(log.path):
-        head = Rows(log.head(), options, log.style)
-        if options.propensity != Options.propensity:
+    log: Any,
+    policy: Any = None,
+    *,
+    epsilon: float = 0.0,
+    double: bool = False,
+    rtol: float | None = None,
+    on_error: str = "stop",
+    progress: bool | None = None,
+    **options: Any,
+) -> Checked:
+    """Whether `policy` could have played the log's actions. The result has `agrees`, `p_value` and `findings`.
+
+    The arguments are those of `score`. A right policy is called wrong less than once in 1,000 times.
+    """
+    with opened(log, options_of(options, "action", "propensity", *SLATES, *POLICY), on_error, progress) as driver:
+        found, head = policy_of(driver, policy, log), driver.head()
+        if options.get("propensity", "propensity") != "propensity":
             head.logged()
-        for placed in batches(log.pieces, logged_columns(head, policy), policy.width, advance):
-            with placed.located():
-                rows = Rows(placed.batch, options, log.style)
-                scores = policy.score(rows, question).mixed(epsilon)
-                scores.reject_lacking(rows)
-                if not skip:
-                    rows.raise_first()
-                more = action_tally(rows, scores)
-            tally, labels, n_rows = (
-                more if tally is None else tally + more,
-                max(labels, list(scores.labels), key=len),
-                n_rows + len(rows),
-            )
-        if tally is None or not tally.n_rows:
+        warn_of_positions(driver)
+        driver.small = is_small(found, head, driver.log.n_rows)
+        work = functools.partial(_tallied, found, Question(True, True, double, rtol), epsilon)
+        actions = driver.total(work, logged_columns(head, found), found.width, "Checking")
+        if not driver.counts.used:
             raise LogError("there are no good rows to check")
-    return tally.verdict(labels), tally.n_rows, n_rows - tally.n_rows
+    driver.warn_of_skipped()
+    return Checked(*actions.verdict(found), driver.counts.used, driver.counts.skipped)

@@ -1,4 +1,4 @@
-"""Fits a policy to a log in two passes: one finds the arms and the units, and one updates the model."""
+"""`fit`: a policy from a log, in two passes. One finds the arms and the units, and one updates the model."""
 
 import collections
 import dataclasses
@@ -8,82 +8,116 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies.linear import Linear, Standardiser
+from tsprop_jax._policies.policy_file import Storable, stored_arrays
+from tsprop_jax._policies.shared import Layout, Shared
+from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._posteriors import Normal
-from tsprop_jax.logs._errors import MOST_ARMS, MOST_LOADED_BYTES, LogError, located
-from tsprop_jax.logs._files import Source
-from tsprop_jax.logs._labels import in_natural_order
-from tsprop_jax.logs._options import Options, feature_names
-from tsprop_jax.logs._policies.linear import Linear, Standardiser
-from tsprop_jax.logs._policies.policy_file import Storable
-from tsprop_jax.logs._policies.shared import Layout, Shared
-from tsprop_jax.logs._policies.table import ArmTable
-from tsprop_jax.logs._rows import Rows
-from tsprop_jax.logs._stream import Advance, batches, ignore
+from tsprop_jax._tables.errors import MOST_ARMS, MOST_LOADED_BYTES, LogError
+from tsprop_jax._tables.labels import in_natural_order
+from tsprop_jax._tables.options import Options, feature_names
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.wording import counted
+from tsprop_jax.logs._keywords import check_values, job, opened, options_of
+from tsprop_jax.logs._results import PolicyResult, Table, check_policy_output
+from tsprop_jax.logs._show import shown
 from tsprop_jax.models import BetaBernoulli, LinearRegression, LogisticRegression
 
-MODELS = ("beta", "normal", "linear", "logistic")
 _UPDATE_VALUES = 1 << 22  # a logistic fit depends on its batches, so their size must not depend on the file's layout
 
 
-class Fitted(NamedTuple):
-    policy: Storable
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fitted(PolicyResult):
+    _policy: Storable
+    model: str
     n_rows: int
     n_skipped: int
+
+    def _stored(self) -> Storable:
+        return self._policy
+
+    @property
+    def summary(self) -> str:
+        policy = self._policy
+        what = (
+            counted(len(policy.mean), "shared weight")
+            if isinstance(policy, Shared)
+            else counted(len(policy.labels), "arm")
+        )
+        return f"Fitted {what} to {counted(self.n_rows, 'row')}"
+
+    def _parts(self) -> Iterator[Any]:
+        yield [f"{self.summary}, with the {self.model} model."]
+        if isinstance(policy := self._policy, Shared):
+            weights = np.array([policy.mean, np.linalg.norm(policy.factor, axis=1)]) / policy.spread
+            yield Table(
+                ["feature", "weight", "sd"], [[str(i), f"{x:.4g}", f"{sd:.2g}"] for i, (x, sd) in enumerate(weights.T)]
+            )
+        else:
+            yield from shown(policy)._parts()
+
+    def _content(self) -> dict[str, Any]:
+        return {"model": self.model, "n": self.n_rows, "skipped": self.n_skipped, "policy": stored_arrays(self._policy)}
+
+
+def reject_rewards(rows: Rows, reward: np.ndarray, model: str) -> None:
+    if model in ("beta", "logistic"):
+        advice = f"--model {model} needs rewards from 0 to 1; for others use --model normal or --model linear"
+        rows.reject((reward < 0) | (reward > 1), rows.reward_column, advice)
+
+
+def check_features(model: str, options: Options, diagonal: bool) -> None:
+    if bool(options.features) != (model in ("linear", "logistic")):
+        needs = "takes no --features; linear and logistic do" if options.features else "needs --features, such as 'x*'"
+        raise LogError(f"--model {model} {needs}")
+    if diagonal and model != "logistic":
+        raise LogError("--diagonal is for --model logistic")
 
 
 class _Survey(NamedTuple):
     counts: collections.Counter[str]  # rows of each arm
     mean: np.ndarray  # of the features and then the reward
     spread: np.ndarray
-    n_read: int
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
-    log: Source
-    options: Options
+class _Fit:
+    driver: Driver
     model: str
-    prior_variance: float = 10.0
-    exploration: float = 1.0
-    diagonal: bool = False
-    skip: bool = False
-    shared: bool = False
+    prior_variance: float
+    exploration: float
+    diagonal: bool
+    shared: bool
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        return Layout.of(Rows(self.log.head(), self.options, self.log.style))
+        return Layout.of(self.driver.head())
 
     def _n_features(self, features: list[str]) -> int:
         return self._layout.n_features if self.shared else len(features)
 
-    def _rows(self, features: list[str], advance: Advance) -> Iterator[tuple[int, np.ndarray, list[str], np.ndarray]]:
-        """Each batch's length, its good rows' indices into its labels, the labels, and the features and reward.
+    def _read(self, features: list[str], rows: Rows) -> tuple[np.ndarray, list[str], np.ndarray]:
+        """The good rows' indices into the labels, the labels, and the features and reward.
 
         Shared weights are fitted as one arm, whose features are the played candidate's.
         """
-        head = Rows(self.log.head(), self.options, self.log.style)
-        for placed in batches(
-            self.log.pieces, [head.action_column, head.reward_column, *features], len(features) + 2, advance
-        ):
-            with placed.located():
-                rows = Rows(placed.batch, self.options, self.log.style)
-                (index, labels), reward = rows.labels(rows.action_column), rows.rewards()
-                if self.model in ("beta", "logistic"):
-                    advice = f"--model {self.model} needs rewards from 0 to 1; for others use normal or linear"
-                    rows.reject((reward < 0) | (reward > 1), rows.reward_column, advice)
-                if self.shared:
-                    index, labels = np.zeros_like(index), [""]
-                values = self._layout.read(rows).played(rows)[1] if self.shared else rows.features(features)
-                table = np.hstack([values, reward[:, None]])
-                if not self.skip:
-                    rows.raise_first()
-            yield len(rows), index[rows.good], labels, table[rows.good]
+        (index, labels), reward = rows.labels(rows.action_column), rows.rewards()
+        reject_rewards(rows, reward, self.model)
+        if self.shared:
+            index, labels = np.zeros_like(index), [""]
+        values = self._layout.read(rows).played(rows)[1] if self.shared else rows.features(features)
+        return index[rows.good], labels, np.hstack([values, reward[:, None]])[rows.good]
+
+    def _rows(self, features: list[str], doing: str) -> Iterator[tuple[np.ndarray, list[str], np.ndarray]]:
+        head, width = self.driver.head(), self._n_features(features) * (16 if self.shared else 1)
+        columns = [head.action_column, head.reward_column, *features]
+        return self.driver.each(functools.partial(self._read, features), columns, width, doing)
 
     def _survey(self, features: list[str]) -> _Survey:
         counts: collections.Counter[str] = collections.Counter()
-        origin, sums, n_read = None, np.zeros((2, self._n_features(features) + 1)), 0
-        for n_rows, index, labels, table in self._rows(features, ignore):
-            n_read += n_rows
+        origin, sums = None, np.zeros((2, self._n_features(features) + 1))
+        for index, labels, table in self._rows(features, "Reading"):
             counts += dict(zip(labels, np.bincount(index, minlength=len(labels)).tolist(), strict=True))  # type: ignore[arg-type]
             if len(counts) > MOST_ARMS:
                 raise LogError(f"more distinct actions than the limit of {MOST_ARMS:,} arms; check --action")
@@ -97,17 +131,15 @@ class Fit:
             raise LogError("a feature or the reward is so large that its square overflows; rescale it")
         shift, square = sums / counts.total()
         spread = np.sqrt(np.maximum(square - shift**2, 0))
-        return _Survey(counts, origin + shift, np.where(spread > 0, spread, 1), n_read)
+        return _Survey(counts, origin + shift, np.where(spread > 0, spread, 1))
 
-    def _updates(
-        self, features: list[str], arms: list[str], advance: Advance
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _updates(self, features: list[str], arms: list[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         size, held, number = (
             _UPDATE_VALUES // (self._n_features(features) + 16),
             [],
             {arm: i for i, arm in enumerate(arms)},
         )
-        for _, index, labels, table in self._rows(features, advance):
+        for index, labels, table in self._rows(features, "Fitting"):
             held.append(np.hstack([np.array([number.get(x, -1) for x in labels], float)[index, None], table]))
             while sum(map(len, held)) >= size:
                 ready, *held = np.split(np.vstack(held), [size])
@@ -115,34 +147,20 @@ class Fit:
         rest = np.vstack(held)
         yield rest[:, 0].astype(int), rest[:, 1:]
 
-    def _features(self) -> list[str]:
-        if self.shared and self.model not in ("linear", "logistic"):
-            raise LogError("--shared is for --model linear or logistic")
-        if not self.shared and bool(self.options.features) != (self.model in ("linear", "logistic")):
-            needs = (
-                "takes no --features; linear and logistic do"
-                if self.options.features
-                else "needs --features, such as 'x*'"
-            )
-            raise LogError(f"--model {self.model} {needs}")
-        if self.diagonal and self.model != "logistic":
-            raise LogError("--diagonal is for --model logistic")
-        return self._layout.features if self.shared else feature_names(self.log.schema.names, self.options)
-
-    def run(self, advance: Advance = ignore) -> Fitted:
-        with located(self.log.path):
-            features = self._features()
-            survey = self._survey(features)
-            arms, n_rows = in_natural_order(list(survey.counts)), survey.counts.total()
-            if 32 * len(arms) * (len(features) + 1) ** (1 if self.diagonal else 2) > MOST_LOADED_BYTES:
-                raise LogError(
-                    f"{len(arms):,} arms with {len(features):,} features are too many; use fewer, or --diagonal"
-                )
-            updates = self._updates(features, arms, advance)
-            policy = (
-                self._beta(arms, updates) if self.model == "beta" else self._regression(arms, features, survey, updates)
-            )
-        return Fitted(policy, n_rows, survey.n_read - n_rows)
+    def run(self) -> Storable:
+        if self.shared and (self.model not in ("linear", "logistic") or self.diagonal and self.model != "logistic"):
+            raise LogError("--shared is for --model linear or --model logistic, and --diagonal for the second")
+        if not self.shared:
+            check_features(self.model, self.driver.options, self.diagonal)
+        features = (
+            self._layout.features if self.shared else feature_names(self.driver.head().names, self.driver.options)
+        )
+        survey = self._survey(features)
+        arms = in_natural_order(list(survey.counts))
+        if 32 * len(arms) * len(survey.mean) ** (1 if self.diagonal else 2) > MOST_LOADED_BYTES:
+            raise LogError(f"{len(arms):,} arms with {len(features):,} features are too many; use fewer, or --diagonal")
+        updates = self._updates(features, arms)
+        return self._beta(arms, updates) if self.model == "beta" else self._regression(arms, features, survey, updates)
 
     def _beta(self, arms: list[str], updates: Any) -> ArmTable:
         model = BetaBernoulli.prior(len(arms))
@@ -174,8 +192,48 @@ class Fit:
                 factor * noise * survey.spread[-1],
             )
         if self.shared:
-            root = np.diag(factor[0, :-1]) if self.diagonal else np.linalg.qr(factor[0, :-1].T, "r").T
+            root = np.diag(factor[0, :-1]) if self.diagonal else np.linalg.qr(factor[0, :-1].T).R.T
             return Shared(self._layout, survey.mean[:-1], survey.spread[:-1], mean[0, :-1], root)
         if not features:
             return ArmTable.single(arms, Normal(mean[:, 0], np.abs(factor[:, 0, 0])))
         return Linear(arms, Standardiser(features, survey.mean[:-1], survey.spread[:-1]), mean, factor)
+
+
+@job
+def fit(
+    log: Any,
+    model: str,
+    *,
+    output: Any = None,
+    prior_variance: float = 10.0,
+    exploration: float = 1.0,
+    diagonal: bool = False,
+    shared: bool = False,
+    on_error: str = "stop",
+    progress: bool | None = None,
+    **options: Any,
+) -> Fitted:
+    """The Thompson sampling policy of a Bayesian reward model fitted to `log`. It has `save(path)`.
+
+    Args:
+        log: as for `score`.
+        model: "beta" or "normal"; or "linear" or "logistic", which need `features`.
+        output: a policy file to write (.npz).
+        prior_variance: of each standardised weight.
+        exploration: multiplies every standard deviation.
+        diagonal: keeps variances alone (Chapelle and Li's Algorithm 3).
+        shared: fits one set of weights, on the features of each row's candidates.
+        on_error: "skip" leaves bad rows out.
+        progress: as for `score`.
+        **options: `action`, `reward` and `features`, and how to read files.
+    """
+    check_values({"model": model})
+    if output is not None:
+        check_policy_output(output, log)
+    with opened(log, options_of(options, "action", "reward", "features"), on_error, progress) as driver:
+        policy = _Fit(driver, model, prior_variance, exploration, diagonal, shared).run()
+    fitted = Fitted(policy, model, driver.counts.used, driver.counts.skipped)
+    if output is not None:
+        fitted.save(output)
+    driver.warn_of_skipped()
+    return fitted

@@ -1,79 +1,167 @@
-"""Scores a whole log into one file."""
+"""`score`: a log with each action's propensity."""
 
 import dataclasses
-from collections.abc import Sequence
+import hashlib
+import pickle
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any
 
-import pyarrow as pa
+import numpy as np
 
-from tsprop_jax._runtime.host import one_off
-from tsprop_jax.logs._errors import MOST_ARMS, located
-from tsprop_jax.logs._files import Piece, Source
-from tsprop_jax.logs._files.column_types import narrowest_types, typed
-from tsprop_jax.logs._files.writing import output_format, writer
-from tsprop_jax.logs._options import Options, lookup
-from tsprop_jax.logs._policies import InLog, Policy, Shared, is_small
-from tsprop_jax.logs._rows import Rows
-from tsprop_jax.logs._scorer import Scorer
-from tsprop_jax.logs._stream import Advance, batches, behind, ignore
-
-
-class Counts(NamedTuple):
-    rows: int = 0
-    skipped: int = 0
-
-    def plus(self, other: "Counts") -> "Counts":
-        return Counts(self.rows + other.rows, self.skipped + other.skipped)
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies import InLog, Policy, Question, Scores, Shared, in_log, is_same, is_small, load_policy
+from tsprop_jax._tables import frames
+from tsprop_jax._tables.errors import MOST_ARMS, LogError
+from tsprop_jax._tables.options import Options, lookup
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.wording import counted
+from tsprop_jax._tables.writing import check_output, output_format
+from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
+from tsprop_jax.logs._results import Result
 
 
-def _most_arms(log: Source, policy: InLog | Shared, options: Options) -> int:
-    parts = batches(log.pieces, policy.columns(log.schema.names), policy.width)
-    lengths = (policy.lengths(Rows(x.batch, options, log.style)) for x in parts)
-    return max((int(x.max(initial=0, where=x <= MOST_ARMS)) for x in lengths), default=0)
+def policy_of(driver: Driver, given: Any, log: Any, *, all_keys: bool = True) -> Policy:
+    """With no policy `given`, or the `log` itself, the posteriors are those in the log."""
+    if given is None or is_same(given, log):
+        return in_log(driver.head())
+    return load_policy(given, driver.options, all_keys=all_keys)
+
+
+def logged_columns(head: Rows, policy: Policy, *, played: bool = True) -> list[str]:
+    """What is needed to score the logged actions, and the logged propensity if there is one."""
+    options = head.options
+    optional = [
+        played and head.action_column,
+        options.position and head.position_column,
+        lookup(head.names, options.propensity),
+    ]
+    return [*(x for x in optional if isinstance(x, str)), *policy.columns(head.names)]
+
+
+def as_columns(scores: Scores, played: bool, all_arms: bool) -> dict[str, np.ndarray]:
+    values = {"propensity": np.exp(scores.log_p), "log_propensity": scores.log_p} if played else {}
+    if all_arms and scores.p is not None:
+        values |= {f"propensity_{label}": p for label, p in zip(scores.labels, scores.p.T, strict=True)}
+    return values
 
 
 @dataclasses.dataclass(frozen=True)
 class Scoring:
-    """All that is settled before the first row is scored."""
+    """From rows to the values of their new columns."""
 
-    scorer: Scorer
-    columns: list[str]
-    types: dict[str, pa.DataType]  # of text columns that hold numbers
-    schema: pa.Schema  # of the output
-    width: int
-    small: bool  # whether compiling would be most of the work
+    policy: Policy
+    question: Question
+    epsilon: float
 
-    @classmethod
-    def of(cls, log: Source, policy: Policy, scorer: Scorer, options: Options, output: Path | None) -> Self:
-        """`output` is None for a folder of Parquet parts."""
-        names, types = log.schema.names, {}
-        with located(log.path):
-            if scorer._all_arms and (isinstance(policy, Shared) or isinstance(policy, InLog) and policy.arms is None):
-                policy = dataclasses.replace(policy, n_arms=_most_arms(log, policy, options))
-            scorer = scorer._reading(policy, options, log.style)
-            empty = scorer(pa.RecordBatch.from_pylist([], log.schema))
-            if log.untyped and (output is None or output_format(output)[0] in ("parquet", "json")):
-                types = narrowest_types(
-                    log, {x for name in (options.action, *options.on) if (x := lookup(names, name))}
-                )
-        return cls(
-            scorer,
-            names,
-            types,
-            typed(empty, types).schema,
-            max(policy.width, len(empty.schema)),
-            is_small(log, policy, options),
-        )
+    @staticmethod
+    def asked(head: Rows, all_arms: bool, double: bool, rtol: float | None) -> Question:
+        """With all arms, the log need have no action."""
+        played = not all_arms or head.options.action != Options.action or bool(lookup(head.names, Options.action))
+        return Question(played, all_arms, double, rtol)
 
-    def write(self, pieces: Sequence[Piece], output: Path, advance: Advance = ignore) -> Counts:
-        counts = Counts()
-        with writer(output, self.schema) as write, behind(lambda batch: write(typed(batch, self.types))) as submit:
-            for placed in batches(pieces, self.columns, self.width, advance):
-                with placed.located(), one_off(self.small):
-                    submit(scored := self.scorer(placed.batch))
-                counts = counts.plus(self.counted(scored))
-        return counts
+    def __call__(self, rows: Rows) -> dict[str, np.ndarray]:
+        scores = self.policy.score(rows, self.question).mixed(self.epsilon)
+        if self.question.played:
+            scores.reject_lacking(rows)
+        return as_columns(scores, self.question.played, self.question.all_arms)
 
-    def counted(self, scored: pa.RecordBatch | pa.Table) -> Counts:
-        return Counts(len(scored), len(scored) - scored.columns[-1].null_count if self.scorer._skip else 0)
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Scored(Result):
+    output: Path
+    n_rows: int
+    n_skipped: int
+    n_reused: int = 0  # parts that an earlier run on a cluster had written
+
+    def _parts(self) -> Iterator[Any]:
+        reused = f"; {self.n_reused:,} parts were already there" if self.n_reused else ""
+        yield [f"Scored {counted(self.n_rows, 'row')} into {self.output}{reused}"]
+
+    def _content(self) -> dict[str, Any]:
+        return {"n": self.n_rows, "skipped": self.n_skipped, "output": str(self.output)}
+
+
+def checked_output(output: Any, *inputs: Any, cluster: str | None = None) -> Path | None:
+    if output is None:
+        if cluster is not None:
+            raise LogError("--cluster needs --output, a folder for the parts")
+        return None
+    check_output(path := Path(output), inputs, folder=cluster is not None)
+    if cluster is None:
+        output_format(path)
+    elif {".csv", ".tsv", ".jsonl", ".ndjson"} & set(path.suffixes):
+        raise LogError(f"with --cluster the output is a folder of Parquet parts, so it cannot be {path.name}")
+    return path
+
+
+def _with_every_arm(driver: Driver, policy: InLog | Shared) -> Policy:
+    """Lists may differ in length, and every batch must get the same columns."""
+    found = driver.each(
+        policy.lengths, policy.columns(driver.head().names), policy.width, "Counting arms", strict=False
+    )
+    return dataclasses.replace(
+        policy, n_arms=max((int(x.max(initial=0, where=x <= MOST_ARMS)) for x in found), default=0)
+    )
+
+
+@job
+def score(
+    log: Any,
+    policy: Any = None,
+    *,
+    output: Any = None,
+    all_arms: bool = False,
+    prefix: str = "",
+    epsilon: float = 0.0,
+    double: bool = False,
+    rtol: float | None = None,
+    on_error: str = "stop",
+    formula_guard: bool = True,
+    cluster: str | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Any:
+    """`log` with two more columns: each action's `propensity` and `log_propensity`.
+
+    A frame comes back as the same kind of frame, and a path as an Arrow table. With `output`, the rows are streamed to
+    that file instead, and the result says how many there were.
+
+    Args:
+        log: a path, a pandas or Polars frame, or Arrow data.
+        policy: a table of arms or a policy file. Without it, each row holds its own posterior.
+        output: a .parquet, .csv or .jsonl file; a folder with `cluster`.
+        all_arms: adds every arm's propensity too.
+        prefix: goes before the new columns' names.
+        epsilon: the chance that the system chose uniformly instead.
+        double: computes each row's own posterior in float64.
+        rtol: a relative error that is good enough for correlated arms.
+        on_error: "skip" keeps a bad row, with no propensity and the reason in `propensity_error`.
+        formula_guard: in CSV output, puts an apostrophe before text that a spreadsheet would run.
+        cluster: the address of a Dask scheduler.
+        progress: whether to show a bar; by default, in a terminal or a notebook.
+        **options: which column is which (`action`, `position`, `on` and so on), and how to read files.
+
+    >>> score({"action": ["b"]}, {"arm": ["a", "b"], "alpha": [1, 3], "beta": [1, 1]})["propensity"].round(6).tolist()
+    [0.75]
+    """
+    path = checked_output(output, log, policy, cluster=cluster)
+    with opened(log, options_of(options, "action", *SLATES, *POLICY), on_error, progress, cluster) as driver:
+        found = policy_of(driver, policy, log)
+        if all_arms and (isinstance(found, Shared) or isinstance(found, InLog) and found.arms is None):
+            found = _with_every_arm(driver, found)
+        work = Scoring(found, Scoring.asked(driver.head(), all_arms, double, rtol), epsilon)
+        warn_of_positions(driver)
+        driver.small = is_small(found, driver.head(), driver.log.n_rows)
+        columns = logged_columns(driver.head(), found, played=work.question.played)
+        settings = {
+            "prefix": prefix,
+            "guard": formula_guard,
+            "fingerprint": cluster and hashlib.sha256(pickle.dumps(work)).digest(),
+        }
+        result = driver.copy(work, columns, found.width, "Scoring", path, **settings)
+    return (
+        frames.like(log, result)
+        if path is None
+        else Scored(path, driver.counts.used, driver.counts.skipped, result or 0)
+    )

@@ -1,42 +1,41 @@
-"""From a batch of a log to the same batch with its propensities."""
+"""`score` as a function that other engines can call on their own batches."""
 
-import copy
 import dataclasses
-import os
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from tsprop_jax._propensity.request import check_tolerance
-from tsprop_jax.logs._errors import LogError, listed
-from tsprop_jax.logs._numbers import Style
-from tsprop_jax.logs._options import Options, lookup, plain
-from tsprop_jax.logs._policies import InLog, Policy, Shared, load_policy
-from tsprop_jax.logs._policies.base import Question
-from tsprop_jax.logs._policies.parameters import FAMILY_NAMES
-from tsprop_jax.logs._rows import Rows
-
-REASON = "propensity_error"
+from tsprop_jax._driver.output import Adding
+from tsprop_jax._driver.stream import applied
+from tsprop_jax._policies import InLog, Shared, load_policy
+from tsprop_jax._tables import frames
+from tsprop_jax._tables.numbers import Style
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.source import no_rows
+from tsprop_jax.logs._keywords import POLICY, SLATES, job, options_of
+from tsprop_jax.logs._score import Scoring
 
 
 class Scorer:
-    """A picklable function from an Arrow batch to that batch with `propensity` and `log_propensity` added.
+    """A picklable function from a batch of a log to that batch with `propensity` and `log_propensity` added.
 
-    `policy` is the path of a table of arms or of a policy file, read at once. Without it, each row holds its own
-    posterior. The other arguments are the options of `tsprop score`, but for `n_arms`: with `all_arms` and lists
-    of different lengths, it is the longest length, so that every batch gets the same columns.
+    A batch is Arrow data, a pandas or Polars frame, or a dict of arrays, and comes back as the same kind. Given an
+    iterator of batches, as by Spark's `mapInArrow`, it returns an iterator.
+
+    `policy` is read at once. Without it, each row holds its own posterior. The other arguments are those of `score`,
+    but for `n_arms`: with `all_arms` and lists of different lengths, it is the longest length, so that every batch
+    gets the same columns.
 
     >>> batch = pa.record_batch({"loc": [[0.0, 0.0]], "scale": [[1.0, 2.0]], "action": [1]})
     >>> round(Scorer()(batch)["propensity"][0].as_py(), 4)
     0.5
     """
 
+    @job
     def __init__(
         self,
-        policy: str | os.PathLike[str] | None = None,
+        policy: Any = None,
         *,
         action: str = "action",
         position: str | None = None,
@@ -50,51 +49,42 @@ class Scorer:
         double: bool = False,
         on_error: str = "stop",
         rtol: float | None = None,
+        **options: Any,
     ) -> None:
-        if not 0 <= epsilon <= 1:
-            raise LogError(f"epsilon is {epsilon}, but must be from 0 to 1")
-        if on_error not in ("stop", "skip") or family not in (None, *FAMILY_NAMES):
-            raise LogError(f"on_error must be 'stop' or 'skip', and family one of {listed(FAMILY_NAMES)}")
-        check_tolerance(rtol, "rtol")
-        keys = (on,) if isinstance(on, str) else tuple(on)
-        self._options = Options(action, position=position, first_position=first_position, on=keys, family=family)
-        self._policy = None if policy is None else load_policy(Path(policy), self._options)
-        if isinstance(self._policy, Shared):
-            self._policy = dataclasses.replace(self._policy, n_arms=n_arms)
-        self._all_arms, self._n_arms, self._prefix, self._epsilon = all_arms, n_arms, prefix, epsilon
-        self._double, self._rtol, self._skip, self._style = double, rtol, on_error == "skip", Style()
-
-    def _reading(self, policy: Policy, options: Options, style: Style) -> Self:
-        """A copy that knows one file's policy and its way of writing numbers."""
-        other = copy.copy(self)
-        other._policy, other._options, other._style = policy, options, style
-        return other
-
-    def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        """Raises `LogError` at the first bad row, unless `on_error` is "skip"."""
-        if not isinstance(batch, pa.RecordBatch):
-            raise TypeError(f"expected a pyarrow.RecordBatch, not {type(batch).__name__}")
-        rows = Rows(batch, self._options, self._style)
-        policy = self._policy or dataclasses.replace(InLog.of(batch, self._options), n_arms=self._n_arms)
-        played = (
-            not self._all_arms or self._options.action != Options.action or bool(lookup(rows.names, Options.action))
-        )
-        scores = policy.score(rows, Question(played, self._all_arms, self._double, self._rtol)).mixed(self._epsilon)
-        values = {}
-        if played:
-            scores.reject_lacking(rows)
-            values = {"propensity": np.exp(scores.log_p), "log_propensity": scores.log_p}
-        if scores.p is not None:
-            values |= {f"propensity_{label}": p for label, p in zip(scores.labels, scores.p.T, strict=True)}
-        added = {
-            self._prefix + name: pa.array(x, mask=None if rows.good.all() else ~rows.good) for name, x in values.items()
+        options |= {
+            "action": action,
+            "position": position,
+            "first_position": first_position,
+            "on": on,
+            "family": family,
         }
-        if self._skip:
-            added[self._prefix + REASON] = rows.reasons()
-        ours = set(map(plain, added))
-        if taken := [name for name in rows.names if plain(name) in ours]:
-            raise LogError(f"the log already has {listed(taken)}; to keep it, name the new columns with --prefix")
-        if not self._skip:
-            rows.raise_first()
-        schema = pa.schema([*batch.schema, *((name, x.type) for name, x in added.items())], batch.schema.metadata)
-        return pa.record_batch([*batch.columns, *added.values()], schema=schema)
+        self._options = options_of(options, "action", *SLATES, *POLICY)
+        self._policy = None if policy is None else load_policy(policy, self._options)
+        self._asked, self._n_arms, self._prefix, self._epsilon = (all_arms, double, rtol), n_arms, prefix, epsilon
+        self._skip = on_error == "skip"
+
+    def _new_columns(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        rows = Rows(batch, self._options, Style())
+        policy = self._policy or InLog.of(rows)
+        if isinstance(policy, InLog | Shared):
+            policy = dataclasses.replace(policy, n_arms=self._n_arms)
+        adding = Adding(Scoring(policy, Scoring.asked(rows, *self._asked), self._epsilon), self._prefix, self._skip)
+        return applied(lambda rows: adding(rows, rows.stored), rows, self._skip)[0]
+
+    @job
+    def __call__(self, batch: Any) -> Any:
+        """Raises `LogError` at the first bad row, unless `on_error` is "skip"."""
+        if isinstance(batch, Iterator | list | tuple) and not isinstance(batch, Mapping):
+            return map(self, batch)
+        table = frames.as_table(data := frames.settled(batch))
+        whole = pa.record_batch([column.combine_chunks() for column in table.columns], schema=table.schema)
+        return frames.like(batch, frames.with_columns(data, pa.table(self._new_columns(whole))))
+
+    @job
+    def schema(self, schema: Any) -> Any:
+        """The schema of the results, from that of the batches: Arrow's, or a Spark `StructType`."""
+        if isinstance(schema, pa.Schema):
+            return pa.schema([*schema, *self._new_columns(no_rows(schema)).schema], schema.metadata)
+        from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+
+        return type(schema)([*schema, *from_arrow_schema(self._new_columns(no_rows(to_arrow_schema(schema))).schema)])

@@ -27,9 +27,10 @@ def inverse_root(precision: np.ndarray) -> np.ndarray:
 
 
 def rows_by_arm(action: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    order = np.argsort(action, kind="stable")
-    arms, starts = np.unique(action[order], return_index=True)
-    return zip(arms.tolist(), np.split(order, starts[1:]), strict=False)
+    small = len(action) and 0 <= action.min() and action.max() < 2**15  # NumPy sorts short integers far faster
+    order = np.argsort(action.astype(np.int16) if small else action, kind="stable")
+    starts = np.flatnonzero(np.r_[True, np.diff(action[order]) != 0][: len(order)])
+    return zip(action[order[starts]].tolist(), np.split(order, starts[1:]), strict=False)
 
 
 @dataclasses.dataclass(frozen=True)

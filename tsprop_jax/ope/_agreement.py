@@ -10,6 +10,7 @@ from tsprop_jax._arrays import actions, floats, rows
 from tsprop_jax._checks import require
 
 LEVEL = 1e-3  # a right policy is called wrong less often than this
+SPREAD = "Is a variance being passed as a scale, or the reverse?"
 _RARE = 1e-3  # of a uniform share
 _MISMATCHED_SHARE = 0.05
 
@@ -59,15 +60,15 @@ class ActionTally:
             self.n_mismatched + other.n_mismatched,
         )
 
-    def verdict(self, labels: Sequence[str] | None = None) -> Agreement:
+    def verdict(self, labels: Sequence[str] | None = None, causes: tuple[str, str] = (SPREAD, SPREAD)) -> Agreement:
+        """`causes` are what to ask of a log that explores more than the policy, and of one that explores less."""
         (sharp, rare), by_arm = (3 * _bennett(x[0] - x[1], x[2]) for x in (self.overall, self.by_arm))
         worst, findings = int(by_arm.argmin()), []
         if sharp < LEVEL:
             seen, due = self.overall[:2, 0] / self.n_rows
             findings.append(
                 f"The log explores {'more' if seen < due else 'less'} than this policy: played actions have "
-                f"a mean propensity of {seen:.3f}, where {due:.3f} is due. "
-                "Is a variance being passed as a scale, or the reverse?"
+                f"a mean propensity of {seen:.3f}, where {due:.3f} is due. {causes[int(seen >= due)]}"
             )
         if rare < LEVEL:
             findings.append(

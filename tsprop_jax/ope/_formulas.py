@@ -28,6 +28,14 @@ def model_terms(reward: Any, weight: Any, predicted: Any, expected: Any) -> Term
     return {"expected": expected, "residual": weight * (reward - predicted)}
 
 
+def switch_terms(reward: Any, weight: Any, predicted: Any, max_weight: float) -> Terms:
+    return {"switched": (weight <= max_weight) * weight * (reward - predicted)}
+
+
+def shrinkage_terms(reward: Any, weight: Any, predicted: Any, shrinkage: float) -> Terms:
+    return {"shrunk": shrinkage * weight / (weight * weight + shrinkage) * (reward - predicted)}
+
+
 def clipped_terms(reward: Any, weight: Any, max_weight: float) -> Terms:
     clipped = weight.clip(None, max_weight)
     return {"clipped": clipped, "clipped_r": clipped * reward, "clipped_squared": clipped * clipped}
@@ -60,8 +68,8 @@ def _direct(mean: Terms) -> tuple[Any, Terms]:
     return mean["expected"], {"expected": 1.0}
 
 
-def _doubly_robust(mean: Terms) -> tuple[Any, Terms]:
-    return mean["expected"] + mean["residual"], {"expected": 1.0, "residual": 1.0}
+def _corrected(by: str) -> Formula:
+    return lambda mean: (mean["expected"] + mean[by], {"expected": 1.0, by: 1.0})
 
 
 def _normalised_doubly_robust(mean: Terms) -> tuple[Any, Terms]:
@@ -75,8 +83,10 @@ FORMULAS: dict[str, Formula] = {
     "beta_ips": _beta_ips,
     "clipped_ips": _clipped_ips,
     "direct": _direct,
-    "doubly_robust": _doubly_robust,
+    "doubly_robust": _corrected("residual"),
     "normalised_doubly_robust": _normalised_doubly_robust,
+    "switch_doubly_robust": _corrected("switched"),
+    "shrinkage_doubly_robust": _corrected("shrunk"),
 }
 
 
@@ -93,6 +103,7 @@ def z_score(confidence: float) -> float:
     return NormalDist().inv_cdf((1 + confidence) / 2)
 
 
-def with_interval(value: Any, stderr: Any, ess: Any, confidence: float) -> Estimate:
-    margin = z_score(confidence) * stderr
+def with_interval(value: Any, stderr: Any, ess: Any, confidence: float, score: float | None = None) -> Estimate:
+    """`score` is the number of standard errors on each side, if it is not the normal one."""
+    margin = (score or z_score(confidence)) * stderr
     return Estimate(value, stderr, value - margin, value + margin, ess)

@@ -34,13 +34,14 @@ class WeightSummary:
         largest = np.sort(np.hstack([self.largest, other.largest]))[:, -_FEW:]
         return type(self)(self.sums + other.sums, largest, self.histogram + other.histogram)
 
-    def warnings(self, unsupported: float = 0.0) -> list[str]:
+    def warnings(self, unsupported: float = 0.0, *, stabilised: bool = False) -> list[str]:
+        """Where batches are `stabilised`, large weights do no harm, and the estimator has warnings of its own."""
         n, w, ww, wr, wrwr, n_rewarded = self.sums
         mean, ess, rewarded, found = w / n, ratio(w**2, ww), min(ratio(wr**2, wrwr), n_rewarded), []
         if ess < max(_LEAST_ESS, _LEAST_ESS_SHARE * n):
             found.append(
-                f"The effective sample size is low: {ess:,.0f} of {n:,.0f} rows. "
-                "The interval may be too narrow; log more rows, or log with a policy closer to the target."
+                f"The effective sample size is low: the {n:,.0f} rows say only as much of this policy as {ess:,.0f} of "
+                "its own would. The interval may be too narrow. Collect more rows, or let the logging policy explore more."
             )
         if abs(mean - 1) > np.clip(4 * np.sqrt(max(ww / n - mean**2, 0) / n), 0.03, 0.25):
             found.append(
@@ -51,18 +52,19 @@ class WeightSummary:
             share := max(ratio(self.largest.sum(1), np.array([w, wr])))
         ) > _DOMINANT_SHARE and n > _FEW / _DOMINANT_SHARE:
             found.append(
-                f"A few rows dominate: {_FEW} of them carry {share:.0%} of the weight or of the weighted reward."
+                f"A few rows dominate: {_FEW} of them decide {share:.0%} of the estimate. Look at those rows, or collect more."
             )
         if rewarded < _LEAST_REWARDED:
             found.append(
                 f"Too few rewarded rows for the interval: {n_rewarded:,.0f}, "
                 f"which once weighted count as {rewarded:,.0f}. "
-                "The true value may well lie outside it."
+                "The true value may well lie outside it. Collect more rows."
             )
+        found = [] if stabilised else found
         if unsupported > _UNSUPPORTED:
             found.append(
                 f"The target puts {unsupported:.1%} of its probability on actions that have no support "
-                "under the logging policy. No estimator can see their rewards."
+                "under the logging policy, which never tries them. Try them on some traffic before you decide."
             )
         return found
 

@@ -135,6 +135,7 @@ class Differences(NamedTuple):
 
 
 def differences(block: Block) -> Differences:
+    assert block.action is not None
     loc, covariance, mask, unit = checked_arms(block)
     played = jnp.arange(len(loc))[:, None] == block.action
 
@@ -157,7 +158,7 @@ def differences(block: Block) -> Differences:
 def winning_box(block: Block) -> Box:
     """The paper's Eq. 6, for any covariance: the played arm wins if every other reward less its own is below 0."""
     margin, covariance, _, rival, random, available, valid = differences(block)
-    index, action = jnp.arange(len(margin))[:, None], block.action
+    index, action = jnp.arange(len(margin))[:, None], jnp.asarray(block.action)
     happens = available & ~(rival & ~random & (margin < 0)).any(0)
     n_tied = 1 + (rival & ~random & (margin == 0)).sum(0).astype(margin.dtype)
     log_factor = jnp.where(happens, -jnp.log(n_tied), log_zero(margin))

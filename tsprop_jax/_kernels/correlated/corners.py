@@ -277,6 +277,6 @@ def log_propensity(build: Build, block: Block, *, goal: Goal, depth: int, gradie
     """`depth` is more than any position asked for."""
 
     def solve(faces: Faces, ranks: Ranks) -> Answer:
-        return lax.map(lambda row: _one_row(*row, goal, depth, gradient), (faces, ranks))
+        return lax.map(lambda row: _one_row(row[0], row[1], goal, depth, gradient), (faces, ranks))
 
     return polytope.answered(build, solve, block, gradient)

@@ -110,7 +110,8 @@ def pulled(at: Array, ends: tuple[Array, Array], pulls: tuple[Array, Array], poi
     """The gradient in `crossings`' matrix of a sum whose slopes in the intervals' two `ends` are `pulls`."""
     pairs = [(end, pull) for x, y in zip(ends, pulls, strict=True) for end, pull in zip(x, y, strict=True)]
     shares = once([pull / jnp.maximum((at == end).sum(0, dtype=at.dtype), 1) for end, pull in pairs])  # twin rivals
-    return matmul(once(sum(jnp.where(at == end, x, 0) for (end, _), x in zip(pairs, shares, strict=True))), points.T)
+    by_face: Any = sum(jnp.where(at == end, x, 0) for (end, _), x in zip(pairs, shares, strict=True))
+    return matmul(once(by_face), points.T)
 
 
 def in_faces(faces: Faces, axes: Array, gradient: Array) -> Faces:
@@ -196,8 +197,10 @@ def _solve(
             new = jax.tree.map(functools.partial(jnp.where, going), (p, error, met), verdict)
             return going & (~met & hopeful & ~exact | (n_chunks + 1 < fewest_chunks) & ~exact), new
 
-        judged = judge() if one_chunk else lax.cond(runs.is_whole(n_chunks + 1), judge, lambda: (going, verdict))
-        return n_chunks + 1, sums, *judged
+        going, verdict = (
+            judge() if one_chunk else lax.cond(runs.is_whole(n_chunks + 1), judge, lambda: (going, verdict))
+        )
+        return n_chunks + 1, sums, going, verdict
 
     zeros = jnp.zeros_like(bound)
     sums = _Sums(jnp.zeros((n_rows, _RUNS), bound.dtype), zeros, jnp.zeros_like(matrix) if gradient else None)

@@ -52,6 +52,7 @@ def rows_first(block: Any) -> Any:
 
 
 def _from_factor(row: Block) -> tuple[Faces, Ranks]:
+    assert row.action is not None
     loc, factor = row.parameters
     mask = jnp.ones(loc.shape, bool) if row.mask is None else row.mask
     played, position = jnp.arange(len(loc)) == row.action, _position(row)
@@ -211,7 +212,7 @@ def answered(build: Build, solve: Callable[[Faces, Ranks], Answer], block: Block
     answer = solve(lax.stop_gradient(faces), ranks)
     possible = (ranks.share > 0) & (answer.log_p != -jnp.inf)
     log_p = jnp.where(possible, jnp.minimum(answer.log_p, 0) + jnp.log(ranks.share), -jnp.inf)
-    slopes = ()
+    slopes: tuple[Array, ...] = ()
     if gradient:
         slopes = tuple(jnp.where(possible, x, 0) for x in pull(answer.gradient)[0])
     settled = ranks.served & (answer.settled | (ranks.share == 0) | ~ranks.valid)

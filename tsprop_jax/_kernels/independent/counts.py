@@ -75,7 +75,8 @@ def all_above(cdf: Array, sf: Array, depth: int, careful: bool) -> Any:
     if len(cdf) <= FEW_ARMS:
         return _unrolled(cdf, sf, depth)
     # Small groups side by side, and then pairs of groups until one is left.
-    counts = _unrolled(*(x.reshape(_GROUP, -1, *x.shape[1:]) for x in _with_empty_groups([cdf, sf], _GROUP)), depth)
+    cdf, sf = (x.reshape(_GROUP, -1, *x.shape[1:]) for x in _with_empty_groups([cdf, sf], _GROUP))
+    counts = _unrolled(cdf, sf, depth)
     while len(counts[0]) > 1:
         counts = _with_empty_groups(once(counts), 2)
         half = len(counts[0]) // 2

@@ -8,6 +8,7 @@ left that is false, and spoils the first few nodes, but there the edge has made 
 import functools
 import operator
 from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ def _matrix(n_nodes: int, *stencil: float) -> np.ndarray:
     return np.cumsum(np.asarray(cells)[::-1], 0)[::-1][:n_nodes]
 
 
-def _added(parts: Iterable[Array]) -> Array:
+def _added(parts: Iterable[Any]) -> Array:
     return functools.reduce(operator.add, parts)
 
 

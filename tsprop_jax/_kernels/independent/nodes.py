@@ -41,7 +41,9 @@ class Nodes(NamedTuple):
 
 def _directly(arms: Arms, grid: Grid, included: Array, one_arm: bool, fine: bool) -> Callable[[Array, Array], Nodes]:
     origin, per_width = xp.where(included, grid.origin, _FAR_RIGHT), xp.where(included, 1 / arms.width, 0)
-    own = jax.tree.map(lambda x: arms.of_played(x)[None], (arms.shape, grid.origin, 1 / arms.width)) if one_arm else ()
+    own: Any = (
+        jax.tree.map(lambda x: arms.of_played(x)[None], (arms.shape, grid.origin, 1 / arms.width)) if one_arm else ()
+    )
     tails = Tails(arms)
 
     def at(x: Array, rate: Array) -> Nodes:

@@ -1,0 +1,128 @@
+"""Each command is flags, one call of `tsprop_jax.logs`, and printing. Results go to standard output."""
+
+import json
+from typing import Any
+
+import click
+
+from tsprop_jax import logs
+from tsprop_jax._cli.options import ACCOUNT, POLICY, as_json, flags, output, path
+from tsprop_jax._tables.wording import printable
+
+_SLATES = "position first_position"
+_LOG, _POLICY_FILE = path("LOG"), output("The policy file to write (.npz).")
+
+
+def note(message: Any) -> None:
+    click.echo(printable(str(message)), err=True)
+
+
+def _print(result: Any, as_json: bool) -> None:
+    click.echo(json.dumps(result.to_dict(), indent=2) if as_json else str(result))
+
+
+@click.command()
+@path("POLICY")
+@as_json
+@flags(logs.show, f"positions rows action {POLICY}")
+def show(path: str, as_json: bool = False, **keywords: Any) -> None:
+    """Print how likely POLICY is to play each arm."""
+    _print(logs.show(path, **keywords), as_json)
+
+
+@click.command()
+@_LOG
+@output(".parquet, .csv or .jsonl; a folder with --cluster.")
+@flags(
+    logs.score, f"policy all_arms prefix epsilon double rtol on_error formula_guard cluster action {_SLATES} {POLICY}"
+)
+def score(path: str, **keywords: Any) -> None:
+    """Copy LOG, adding each action's propensity and log_propensity."""
+    note(logs.score(path, **keywords))
+
+
+@click.command()
+@_LOG
+@output(".parquet, .csv or .jsonl.")
+@as_json
+@flags(
+    logs.replay,
+    f"model prior batch {ACCOUNT} epsilon arms all_arms posteriors report prefix double on_error formula_guard action reward features {_SLATES}",
+    model={"required": True},
+)
+def replay(path: str, as_json: bool = False, **keywords: Any) -> None:
+    """Score a LOG that recorded no posterior, by rebuilding each one from the earlier rows."""
+    summary = logs.replay(path, **keywords)
+    _print(summary, as_json) if as_json else click.echo(str(summary), err=True)
+
+
+@click.command()
+@_LOG
+@as_json
+@flags(
+    logs.evaluate,
+    "target target_propensity logging epsilon batch unit cost confidence max_weight report double rtol on_error cluster "
+    f"action reward propensity {_SLATES} features {POLICY} model {ACCOUNT}",
+    logging={"help": "The policy that wrote the log, in place of a propensity column; or replay, to rebuild it."},
+)
+def evaluate(path: str, as_json: bool = False, **keywords: Any) -> None:
+    """Estimate the mean reward that other policies would have had on LOG.
+
+    To use the posteriors that LOG holds, give LOG itself as --target or --logging.
+    """
+    if not keywords["target"] and not keywords["target_propensity"]:
+        raise click.UsageError(
+            "name a policy with --target, or the column of its propensities with --target-propensity"
+        )
+    results = logs.evaluate(path, **keywords | {"target": list(keywords["target"])})
+    _print(results, as_json)
+    if as_json or not click.get_text_stream("stdout").isatty():  # else they are on the screen already
+        for finding in results.agreement.findings if results.agreement else ():
+            note(f"warning: the log does not agree with --logging. {finding}")
+        for name, warning in ((name, x) for name, target in results.targets.items() for x in target.warnings):
+            note(f"warning: {name}: {warning}")
+
+
+@click.command()
+@_LOG
+@as_json
+@flags(logs.check, f"policy epsilon double rtol on_error action propensity {_SLATES} {POLICY}")
+def check(path: str, as_json: bool = False, **keywords: Any) -> int:
+    """Test whether the policy could have played LOG's actions. Exits with 3 if not."""
+    _print(checked := logs.check(path, **keywords), as_json)
+    return 0 if checked.agrees else 3
+
+
+@click.command()
+@_LOG
+@_POLICY_FILE
+@flags(
+    logs.fit,
+    "model prior_variance exploration diagonal shared on_error action reward features",
+    model={"required": True},
+)
+def fit(path: str, **keywords: Any) -> None:
+    """Fit a Bayesian reward model to LOG, and store its Thompson sampling policy."""
+    note(f"{logs.fit(path, **keywords).summary}, and wrote {keywords['output']}")
+
+
+@click.command()
+@_LOG
+@_POLICY_FILE
+@as_json
+@flags(
+    logs.learn,
+    "policy logging objective max_weight variance_penalty divergence_penalty min_exploration learning_rate max_steps seed "
+    f"cost rtol confidence on_error action reward propensity {_SLATES} features {POLICY}",
+    policy={"required": True, "metavar": "START", "help": "A policy file or a table of arms."},
+)
+def learn(path: str, as_json: bool = False, **keywords: Any) -> int:
+    """Improve START by gradient ascent on its estimated value on LOG."""
+    _print(learned := logs.learn(path, **keywords), as_json)
+    for warning in learned.warnings if as_json or not click.get_text_stream("stdout").isatty() else ():
+        note(f"warning: {warning}")
+    training = learned.training
+    note(
+        f"Wrote the best policy, of step {training.best.step:,}, to {keywords['output']}; training stopped: {training.stopped}"
+    )
+    return 130 if training.stopped == "interrupted" else 0

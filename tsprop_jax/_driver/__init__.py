@@ -1,0 +1,156 @@
+"""Runs any job over a log's batches. Overlap, bad rows, progress, atomic output and the cluster are all here."""
+
+import contextlib
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from tsprop_jax._driver import cluster, parts
+from tsprop_jax._driver.output import REASON, Adding, Writing
+from tsprop_jax._driver.progress import shown
+from tsprop_jax._driver.stream import Counts, Pass, Placed
+from tsprop_jax._tables import frames
+from tsprop_jax._tables.errors import LogError, located
+from tsprop_jax._tables.opening import is_path, open_source
+from tsprop_jax._tables.options import Options
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.source import Source
+from tsprop_jax._tables.wording import counted, warn
+
+T = TypeVar("T")
+Work = Callable[[Rows], T]
+
+
+def _added_up(items: Iterable[Any]) -> Any:
+    """None if every item is."""
+    items = (item for item in items if item is not None)
+    return None if (first := next(items, None)) is None else functools.reduce(operator.add, items, first)
+
+
+class _Labels(set[str]):
+    @classmethod
+    def of(cls, column: str, rows: Rows) -> "_Labels":
+        return cls(rows.labels(column)[1])
+
+    def __add__(self, other: set[str]) -> "_Labels":
+        self.update(other)
+        return self
+
+
+def _total_of_piece(step: Pass, placed: Placed) -> tuple[Any, Counts]:
+    results = list(step.over([placed.piece], placed.first_in_log))
+    return _added_up(x for x, _ in results), functools.reduce(Counts.plus, (x for _, x in results), Counts())
+
+
+@dataclasses.dataclass
+class Driver:
+    """A job's `work` takes `Rows`, rejects the bad ones, and computes on the rest. What then happens is decided here."""
+
+    given: Any  # the log, as the caller gave it
+    log: Source
+    options: Options
+    skip: bool = False
+    progress: bool | None = None
+    spread: cluster.Spread | None = None
+    small: bool = False  # whether compiling would be most of the work
+    counts: Counts = Counts()  # of the latest pass
+
+    @classmethod
+    @contextlib.contextmanager
+    def opened(
+        cls, given: Any, options: Options, marks: frozenset[str], skip: bool, progress: bool | None, address: str | None
+    ) -> Iterator["Driver"]:
+        """Errors inside it name the log."""
+        given = given if is_path(given) else frames.settled(given)
+        log = open_source(given, options, marks)
+        if address is not None and log.split is None:
+            raise LogError("--cluster needs a log in files that every worker can read")
+        with (
+            cluster.connected(address) if address is not None else contextlib.nullcontext() as spread,
+            located(log.name),
+        ):
+            yield cls(given, log, options, skip, progress, spread)
+
+    @functools.cached_property
+    def _head(self) -> pa.RecordBatch:
+        return self.log.head()
+
+    def head(self) -> Rows:
+        """The first rows, with every column."""
+        return Rows(self._head, self.options, self.log.style)
+
+    def _pass(self, work: Work[Any], columns: Sequence[str], width: int, strict: bool = True) -> Pass:
+        stored = Pass.holders(self.log.schema.names, columns)
+        return Pass(work, stored, width + len(stored), self.options, self.skip or not strict, self.small)
+
+    def _counted(self, results: Iterable[tuple[T, Counts]], doing: str) -> Iterator[T]:
+        self.counts = Counts()
+        with shown(self.log.n_rows, doing, self.progress) as advance:
+            for result, counts in results:
+                self.counts = self.counts.plus(counts)
+                yield result
+                advance(counts.rows)
+
+    def each(
+        self, work: Work[T], columns: Sequence[str], width: int, doing: str, *, strict: bool = True
+    ) -> Iterator[T]:
+        """Each batch's result, in order. `width` is how many numbers a row needs.
+
+        A pass that is not `strict` leaves bad rows for a later one to name.
+        """
+        return self._counted(self._pass(work, columns, width, strict).over(self.log.pieces), doing)
+
+    def total(self, work: Work[Any], columns: Sequence[str], width: int, doing: str, *, strict: bool = True) -> Any:
+        """The sum of the batches' results, on the cluster if there is one."""
+        if self.spread is None:
+            return _added_up(self.each(work, columns, width, doing, strict=strict))
+        function = functools.partial(_total_of_piece, self._pass(work, columns, width, strict))
+        found = _added_up(self._counted((x for _, x in self.spread(function, Placed.split(self.log))), doing))
+        parts.refuse_changed(self.log)
+        return found
+
+    def distinct(self, column: str) -> set[str]:
+        """The labels in one column."""
+        return (self.total(functools.partial(_Labels.of, column), [column], 1, "Reading", strict=False) or set()) - {""}
+
+    def copy(
+        self,
+        work: Work[dict[str, Any]],
+        columns: Sequence[str],
+        width: int,
+        doing: str,
+        output: Path | None,
+        **settings: Any,
+    ) -> Any:
+        """The log with the columns that `work` gives: written to `output`, or else returned as the log's kind of frame.
+
+        The `settings` are `prefix`, `guard`, and for a cluster a `fingerprint` of all else that the result depends on.
+        """
+        adding = Adding(work, settings["prefix"], self.skip)
+        new = adding(Rows(self._head[:0], self.options, self.log.style), self.log.schema.names)
+        result: Any = None
+        if output is None and not is_path(self.given):
+            added = self.each(adding, columns, width + new.num_columns, doing)
+            result = frames.with_columns(self.given, pa.Table.from_batches(added, new.schema))
+        else:
+            log = self.log if is_path(self.given) else open_source(frames.as_table(self.given), self.options)
+            step = self._pass(adding, columns, width + new.num_columns)
+            writing = Writing.of(log, step, new.schema, None if self.spread else output, settings["guard"])
+            if output is None:
+                result = pa.Table.from_batches(self._counted(writing.batches(log.pieces), doing), writing.schema)
+            elif self.spread is None:
+                list(self._counted(writing.to_file(log.pieces, output), doing))
+            else:
+                written = parts.write_parts(writing, log, settings["fingerprint"], output, self.spread)
+                result = sum(self._counted(written, doing))
+        self.warn_of_skipped(f"kept with no propensity and the reason in {settings['prefix'] + REASON!r}")
+        return result
+
+    def warn_of_skipped(self, fate: str = "left out") -> None:
+        if self.counts.skipped:
+            warn(f"skipped {counted(self.counts.skipped, 'bad row')}, {fate}")

@@ -1,0 +1,79 @@
+"""A log's rows with new columns, on their way to a frame or a file."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import pyarrow as pa
+
+from tsprop_jax._driver.stream import Counts, Pass, behind
+from tsprop_jax._tables.column_types import narrowest_types, typed
+from tsprop_jax._tables.errors import LogError, listed
+from tsprop_jax._tables.options import lookup, plain
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.source import ORIGINAL, Piece, Source
+from tsprop_jax._tables.writing import output_format, writer
+
+REASON = "propensity_error"
+
+
+@dataclasses.dataclass(frozen=True)
+class Adding:
+    """From rows to their new columns, which are null in bad rows."""
+
+    work: Callable[[Rows], dict[str, Any]]
+    prefix: str
+    skip: bool
+
+    def __call__(self, rows: Rows, existing: Sequence[str] = ()) -> pa.RecordBatch:
+        """None of the `existing` columns may have a new one's name."""
+        values = self.work(rows)
+        added = {name: pa.array(x, mask=None if rows.good.all() else ~rows.good) for name, x in values.items()}
+        added |= {REASON: rows.reasons()} if self.skip else {}
+        ours = {plain(self.prefix + name) for name in added} if existing else set()
+        if taken := [name for name in existing if plain(name) in ours]:
+            raise LogError(f"the log already has {listed(taken)}; to keep it, name the new columns with --prefix")
+        return pa.record_batch({self.prefix + name: x for name, x in added.items()})
+
+
+def _joined(adding: Callable[[Rows], pa.RecordBatch], kept: list[str], rows: Rows) -> pa.RecordBatch:
+    new = adding(rows)
+    return pa.record_batch([*map(rows.batch.column, kept), *new.columns], [*kept, *new.schema.names])
+
+
+@dataclasses.dataclass(frozen=True)
+class Writing:
+    """All that is settled before the first row is copied. It can be sent to a worker."""
+
+    step: Pass
+    types: dict[str, pa.DataType]  # of text columns that hold numbers
+    schema: pa.Schema  # of the output
+    guard: bool
+
+    @classmethod
+    def of(cls, log: Source, step: Pass, new: pa.Schema, output: Path | None, guard: bool) -> Self:
+        """`step` gives the `new` columns. `output` is None for Arrow's own types, as in a folder of Parquet parts."""
+        form, names, types = "parquet" if output is None else output_format(output)[0], log.schema.names, {}
+        if log.untyped and form in ("parquet", "json"):
+            labels = {name for x in (step.options.action, *step.options.on) if (name := lookup(names, x))}
+            types = narrowest_types(log, labels)
+        kept = [ORIGINAL] if log.has_originals and form == "json" else names
+        columns = list(dict.fromkeys([*kept, *step.columns]))
+        step = dataclasses.replace(
+            step, work=functools.partial(_joined, step.work, kept), columns=columns, width=step.width + len(kept)
+        )
+        fields = [field.with_type(types.get(field.name, field.type)) for field in log.schema]
+        return cls(step, types, pa.schema([*fields, *new], log.schema.metadata), guard)
+
+    def batches(self, pieces: Iterable[Piece]) -> Iterator[tuple[pa.RecordBatch, Counts]]:
+        for batch, counts in self.step.over(pieces):
+            yield pa.record_batch(typed(batch, self.types).columns, schema=self.schema), counts
+
+    def to_file(self, pieces: Iterable[Piece], output: Path) -> Iterator[tuple[None, Counts]]:
+        """The file appears only once the last batch has been taken."""
+        with writer(output, self.schema, self.guard) as write, behind(lambda x: write(typed(x, self.types))) as submit:
+            for batch, counts in self.step.over(pieces):
+                submit(batch)
+                yield None, counts

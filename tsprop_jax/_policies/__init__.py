@@ -1,0 +1,76 @@
+"""Policies from tables, files and a log's own columns: rows in, propensities out."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsprop_jax._policies.base import Policy, Question, Scores
+from tsprop_jax._policies.in_log import InLog
+from tsprop_jax._policies.parameters import MARKS
+from tsprop_jax._policies.policy_file import is_policy_file, read_policy_file
+from tsprop_jax._policies.shared import Shared
+from tsprop_jax._policies.table_file import TABLE_MARKS, read_table
+from tsprop_jax._runtime.host import one_off
+from tsprop_jax._tables.errors import listed, located
+from tsprop_jax._tables.opening import is_path, open_source
+from tsprop_jax._tables.options import Options, lookup
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.wording import warn
+
+__all__ = ["MARKS", "InLog", "Policy", "Question", "Scores", "Shared", "in_log", "is_same", "is_small", "load_policy"]
+
+_FEW_VALUES = 20_000  # rows times the numbers that each needs
+_FEW_RAGGED_ROWS = 40_000
+_SURELY_PLAYED = 7  # an arm that is due this many plays has none once in 1,000 times
+
+
+def is_small(policy: Policy, head: Rows, n_rows: int) -> bool:
+    """Whether scoring the log takes less time than compiling would. Ragged lists need a program for each width."""
+    if not isinstance(policy, InLog) or policy.arms is not None or n_rows > _FEW_RAGGED_ROWS:
+        return n_rows * policy.width <= _FEW_VALUES
+    lengths = policy.lengths(head)
+    return n_rows * lengths.max(initial=0) <= _FEW_VALUES or lengths.max(initial=0) > max(
+        2 * lengths.min(initial=10**9), 8
+    )
+
+
+def load_policy(given: Any, options: Options, *, all_keys: bool = True) -> Policy:
+    """From a path, a frame of arms, or what a job returned. Where one `--on` serves several, none needs `all_keys`."""
+    if hasattr(type(given), "_stored"):
+        return given._stored()
+    if is_path(given) and is_policy_file(Path(given)):
+        with located(given):
+            return read_policy_file(Path(given))
+    source = open_source(given, options, TABLE_MARKS, "policy")
+    with located(source.name):
+        return read_table(source, options, all_keys=all_keys)
+
+
+def is_same(policy: Any, log: Any) -> bool:
+    """Whether the log itself is given as the policy, to mean the posteriors that it holds."""
+    if not (is_path(policy) and is_path(log)):
+        return policy is log
+    return Path(policy) == Path(log) or (
+        os.path.exists(policy) and os.path.exists(log) and os.path.samefile(policy, log)
+    )
+
+
+def in_log(head: Rows) -> InLog:
+    """The posteriors in the log's own columns. Warns of an arm that is likely none, as `mean_reward` would make."""
+    policy = InLog.of(head)
+    if policy.arms is None or head.options.arms or len(policy.arms) > 200:
+        return policy
+    action = lookup(head.names, head.options.action)
+    played = {x.casefold() for x in head.labels(action)[1]} if action else set()
+    if unplayed := [i for i, arm in enumerate(policy.arms) if arm.casefold() not in played]:
+        with one_off():
+            due = np.nansum(np.asarray(policy.score(head, Question(False, True)).p), 0) * bool(action)
+        names = [*head.names, *filter(None, head.options.named)]
+        if odd := [policy.arms[i] for i in unplayed if due[i] > _SURELY_PLAYED or lookup(names, policy.arms[i])]:
+            warn(
+                f"the columns' names make an arm of {listed(odd)}, which the log's first rows never play. "
+                "If that is no arm, name the real ones with --arms"
+            )
+    return policy

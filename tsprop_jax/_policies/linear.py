@@ -1,0 +1,48 @@
+"""A policy whose arms each have normal weights on the log's features."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from tsprop_jax._policies.base import Group, Question, Scores, fill
+from tsprop_jax._posteriors import Normal
+from tsprop_jax._tables.options import find
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax.models._weights import factored_posterior
+
+
+@dataclasses.dataclass(frozen=True)
+class Standardiser:
+    features: list[str]
+    centre: np.ndarray
+    spread: np.ndarray
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """With a constant 1 after the features."""
+        return np.hstack([(values - self.centre) / self.spread, np.ones((len(values), 1))])
+
+
+@dataclasses.dataclass(frozen=True)
+class Linear:
+    labels: list[str]
+    inputs: Standardiser
+    mean: np.ndarray  # [K, D + 1]
+    factor: np.ndarray  # [K, D + 1, D + 1], a square root of the covariance; or [K, D + 1] standard deviations
+
+    @property
+    def width(self) -> int:
+        return self.mean.size
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        return [find(names, name, "it is one of the policy's features") for name in self.inputs.features]
+
+    def score(self, rows: Rows, question: Question) -> Scores:
+        blamed = self.columns(rows.names)[:1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            inputs = self.inputs.standardised(rows.features(self.inputs.features))
+            posterior = factored_posterior(np, inputs, self.mean, self.factor)
+        action = rows.actions({x: i for i, x in enumerate(self.labels)}) if question.played else np.full(len(rows), -1)
+        scores = Scores.blank(rows, self.labels, action, len(self.labels), question)
+        fill(rows, Group(Normal, np.arange(len(rows)), posterior._parameters, None, [blamed] * 2), scores, question)
+        return scores

@@ -1,0 +1,125 @@
+"""A policy that draws one set of weights, and scores each of a row's candidates with it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tsprop_jax._policies.base import Group, Question, Scores, by_length, fill
+from tsprop_jax._posteriors import LowRankNormal
+from tsprop_jax._tables.errors import MOST_ARMS, MOST_FEATURES, LogError
+from tsprop_jax._tables.numbers import holds_lists, holds_matrices
+from tsprop_jax._tables.options import feature_names, find
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax.models._weights import with_shared_factor
+
+
+class Candidates(NamedTuple):
+    """The features of every row's candidates, end to end. A bad row has none."""
+
+    values: np.ndarray  # [candidate, feature]
+    counts: np.ndarray  # [row]
+
+    def _at(self, rows: np.ndarray, index: np.ndarray) -> np.ndarray:
+        start, values = (np.cumsum(self.counts) - self.counts)[rows, None], self.values
+        values = values if len(values) else np.zeros((1, values.shape[1]))
+        return values[np.clip(start + np.clip(index, 0, self.counts[rows, None] - 1), 0, len(values) - 1)]
+
+    def padded(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """[row, candidate, feature]. A short row repeats its last candidate."""
+        return self._at(rows, np.arange(width))
+
+    def played(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's action, and that candidate's features."""
+        action = rows.indices(self.counts)
+        rows.reject(action < 0, rows.action_column, "the action must be the index of one of the candidates, from 0")
+        return action, self._at(np.arange(len(rows)), action[:, None])[:, 0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Which columns describe the candidates."""
+
+    features: list[str]
+    sizes: list[int]  # how many numbers each holds for a candidate; 0 if it holds one number for the whole row
+
+    @classmethod
+    def of(cls, head: Rows) -> Self:
+        """The columns of `--features`, or else the log's one column of lists of lists."""
+        names = feature_names(head.names, head.options)
+        if not names and len(names := [x for x in head.names if holds_matrices(head.column(x))]) != 1:
+            raise LogError("--shared needs --features: the column that holds a list of numbers for each candidate")
+        sizes = []
+        for name in names:
+            widths = head.matrices(name).widths[head.good] if holds_lists(head.column(name)) else [0]
+            sizes.append(int(np.bincount(widths, minlength=1).argmax()))
+        if not head.good.any():
+            head.raise_first()
+        if not any(sizes):
+            raise LogError("with --shared, a column of --features must hold a list with an entry for each candidate")
+        if sum(sizes) > MOST_FEATURES:
+            raise LogError(f"{sum(sizes):,} features are more than the limit of {MOST_FEATURES:,}")
+        return cls(names, sizes)
+
+    @property
+    def n_features(self) -> int:
+        return sum(max(size, 1) for size in self.sizes)
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        return [find(names, name, "it holds the candidates' features") for name in self.features]
+
+    def read(self, rows: Rows) -> Candidates:
+        sized = dict(zip(self.columns(rows.names), self.sizes, strict=True))
+        lists = {name: rows.matrices(name) for name, size in sized.items() if size}
+        single = {name: rows.finite(name, "feature") for name, size in sized.items() if not size}
+        leading, counts = next((name, x.heights) for name, x in lists.items())
+        rows.reject(counts > MOST_ARMS, leading, f"more candidates than the limit of {MOST_ARMS:,}")
+        for name, x in lists.items():
+            rows.reject(x.widths != sized[name], name, f"each candidate must have {sized[name]} features")
+            rows.reject(x.heights != counts, name, f"it must have as many candidates as {leading!r}")
+            owners = np.searchsorted(np.cumsum(x.lengths), np.flatnonzero(~np.isfinite(x.values)), "right")
+            rows.reject(np.unique(owners), name, "a feature is missing or not finite")
+        counts = np.where(rows.good, counts, 0)
+        parts = [
+            lists[name].values[np.repeat(rows.good, lists[name].lengths)].reshape(-1, size)
+            if size
+            else np.repeat(single[name], counts)[:, None]
+            for name, size in sized.items()
+        ]
+        return Candidates(np.hstack(parts, dtype=np.float64), counts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    layout: Layout
+    centre: np.ndarray  # [D]
+    spread: np.ndarray
+    mean: np.ndarray  # [D]. An intercept would move all candidates alike, so there is none
+    factor: np.ndarray  # [D, D], a square root of the weights' covariance
+    n_arms: int = 0  # the least number to report
+
+    @property
+    def width(self) -> int:
+        return max(self.n_arms, 16) * len(self.mean)
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        return self.layout.columns(names)
+
+    def lengths(self, rows: Rows) -> np.ndarray:
+        """Each row's number of arms."""
+        return self.layout.read(rows).counts
+
+    def inputs(self, padded: np.ndarray) -> np.ndarray:
+        """Standardised, and measured from each row's first candidate, which changes no propensity and keeps digits."""
+        return (padded - padded[:, :1]) / self.spread
+
+    def score(self, rows: Rows, question: Question) -> Scores:
+        found, blamed = self.layout.read(rows), self.columns(rows.names)[:1]
+        scores = Scores.of_lists(rows, found.counts, self.n_arms, question)
+        for members, width, mask in by_length(found.counts, rows.good, MOST_ARMS):
+            with np.errstate(over="ignore", invalid="ignore"):
+                inputs = self.inputs(found.padded(members, width))
+                parameters = with_shared_factor(inputs, self.mean, self.factor)._parameters
+            fill(rows, Group(LowRankNormal, members, parameters, mask, [blamed] * 2), scores, question)
+        return scores

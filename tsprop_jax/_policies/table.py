@@ -1,0 +1,176 @@
+"""A table of arms: one posterior, or one per key. Each answer is computed once, in float64, when first needed."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import numpy as np
+
+from tsprop_jax._policies.base import Question, Scores, greedy, reject_unsettled
+from tsprop_jax._posteriors import Posterior
+from tsprop_jax._propensity.api import log_propensity, slate_propensities
+from tsprop_jax._runtime.host import one_off
+from tsprop_jax._tables.labels import matched
+from tsprop_jax._tables.options import find
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants
+
+_CHUNK = 1 << 20  # parameters gathered at once
+_TINY = 1000  # posteriors times arms, up to which compiling takes far longer than computing
+_SMALL = 200_000  # posteriors times arms squared, up to which all arms get the relative accuracy of the played one
+
+
+@dataclasses.dataclass(frozen=True)
+class ArmTable:
+    """Arrays are [key, slot]: a key's arms fill its first slots, in the order of `labels`."""
+
+    family: type[Posterior]
+    labels: list[str]
+    arm: np.ndarray  # an index into the labels, or -1 in an unused slot
+    parameters: Sequence[np.ndarray]
+    on: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # each key column's distinct values
+    keys: dict[tuple[int, ...], int] = dataclasses.field(default_factory=lambda: {(): 0})  # by indices into those
+    _known: dict[tuple[bool, int], np.ndarray] = dataclasses.field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def single(cls, labels: Sequence[str], posterior: Posterior) -> Self:
+        parameters = [np.broadcast_to(np.asarray(x, np.float64), (1, len(labels))) for x in posterior._parameters]
+        return cls(type(posterior), list(labels), np.arange(len(labels))[None], parameters)
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        return [find(names, name, "check --on") for name in self.on]
+
+    def _posterior(self, key: np.ndarray) -> tuple[Posterior, np.ndarray | None]:
+        return self.family(*(x[key] for x in self.parameters)), None if self.arm.min() >= 0 else self.arm[key] >= 0
+
+    def _cache(self, in_logs: bool, position: int) -> np.ndarray:
+        if (in_logs, position) not in self._known:
+            self._known.setdefault((in_logs, position), np.full(self.arm.shape, np.inf))  # inf until computed
+        return self._known[in_logs, position]
+
+    def _looked_up(self, key: np.ndarray, slot: np.ndarray, position: np.ndarray) -> np.ndarray:
+        values = np.empty(len(key))
+        for place in np.unique(position):
+            values[position == place] = self._cache(True, place)[key[position == place], slot[position == place]]
+        return values
+
+    def log_p(self, key: np.ndarray, slot: np.ndarray, position: np.ndarray) -> np.ndarray:
+        new = self._looked_up(key, slot, position) == np.inf
+        shape = (*self.arm.shape, self.arm.shape[1])
+        cases = np.unique(np.ravel_multi_index((key[new], slot[new], position[new]), shape))
+        for start in range(0, len(cases), step := max(_CHUNK // shape[1], 1)):
+            keys, slots, places = np.unravel_index(cases[start : start + step], shape)
+            posterior, mask = self._posterior(keys)
+            with jax.enable_x64(True), one_off(self.arm.size <= _TINY):
+                values = np.asarray(
+                    log_propensity(posterior, slots, position=places if places.any() else None, mask=mask)
+                )
+            for place in np.unique(places):
+                self._cache(True, place)[keys[places == place], slots[places == place]] = values[places == place]
+        return self._looked_up(key, slot, position)
+
+    def p(self, key: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Every slot's propensity, as [row, slot]."""
+        n_slots = self.arm.shape[1]
+        cases, case = np.unique(key * n_slots + position, return_inverse=True)
+        key, position = np.divmod(cases, n_slots)
+        if self.arm.size * n_slots <= _SMALL:
+            every = np.repeat(key, n_slots), np.tile(np.arange(n_slots), len(key)), np.repeat(position, n_slots)
+            return np.exp(self.log_p(*every)).reshape(-1, n_slots)[case]
+        depth = int(position.max(initial=0)) + 1
+        new = np.unique(key[self._cache(False, depth - 1)[key, 0] == np.inf])
+        posterior, mask = self._posterior(new)
+        with jax.enable_x64(True), one_off(self.arm.size <= _TINY):
+            slate = (
+                np.asarray(slate_propensities(posterior, depth, mask=mask))
+                if len(new)
+                else np.empty((0, n_slots, depth))
+            )
+        values = np.empty((len(key), n_slots))
+        for place in range(depth):
+            self._cache(False, place)[new] = slate[..., place]
+            values[position == place] = self._cache(False, place)[key[position == place]]
+        return values[case]
+
+    def key(self, rows: Rows) -> np.ndarray:
+        """Each row's posterior. Keys match by their text, or else as dates."""
+        columns, parts = self.columns(rows.names), []
+        for column, known in zip(columns, self.on.values(), strict=True):
+            index, texts = rows.labels(column)
+            found = matched(texts, {text: i for i, text in enumerate(known)})
+            if (found < 0).any():
+                by_date = {date: i for i, date in enumerate(instants(known, rows.options.date_order)) if date}
+                for i, date in enumerate(instants(texts, rows.options.date_order)):
+                    if found[i] < 0 and date and by_date:
+                        if date == AMBIGUOUS or (date not in by_date and AMBIGUOUS in by_date):
+                            rows.reject(index == i, column, UNCLEAR_ADVICE)
+                        else:
+                            found[i] = by_date.get(date, -1)
+            rows.reject(found[index] < 0, column, "the table of arms has no such key")
+            parts.append(found[index])
+        if not parts:
+            return np.zeros(len(rows), np.int64)
+        distinct, index = distinct_rows(parts)
+        key = np.array([self.keys.get(x, -1) for x in distinct], np.int64)[index]
+        rows.reject(key < 0, columns[-1], f"the table of arms has no posterior for this row's {', '.join(columns)}")
+        return np.maximum(key, 0)
+
+    @functools.cached_property
+    def _cells(self) -> np.ndarray:
+        """A number for each key's each arm, rising, so that a search finds an arm's slot."""
+        arm = np.where(self.arm < 0, len(self.labels), self.arm)
+        return (np.arange(len(arm))[:, None] * (len(self.labels) + 1) + arm).ravel()
+
+    def named_keys(self) -> list[dict[str, str]]:
+        return [
+            {name: values[i] for (name, values), i in zip(self.on.items(), parts, strict=True)} for parts in self.keys
+        ]
+
+    def _spelled(self, key: int) -> str:
+        parts = next(parts for parts, number in self.keys.items() if number == key)
+        return ", ".join(f"{name} {values[i]!r}" for (name, values), i in zip(self.on.items(), parts, strict=True))
+
+    def _greedy(self, key: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return greedy(self.family, [x[key] for x in self.parameters], self.arm[key] >= 0, position)
+
+    def score(self, rows: Rows, question: Question) -> Scores:
+        key = self.key(rows)
+        action = rows.actions({x: i for i, x in enumerate(self.labels)}) if question.played else np.full(len(rows), -1)
+        wanted = key * (len(self.labels) + 1) + action
+        cell = np.minimum(np.searchsorted(self._cells, wanted), self._cells.size - 1)
+        action = np.where(self._cells[cell] == wanted, action, -1)
+        scores = Scores.blank(rows, self.labels, action, (self.arm >= 0).sum(1)[key], question)
+        if self.on:
+            scores = scores._replace(
+                lacking=lambda row: f"the table of arms has no such arm under {self._spelled(key[row])}"
+            )
+        if scores.p is not None and scores.available is not None:
+            good = np.flatnonzero(rows.good)
+            row, slot = np.nonzero(self.arm[key[good]] >= 0)
+            where = good[row], self.arm[key[good[row]], slot]
+            chances = self._greedy if question.greedy else self.p
+            scores.p[where], scores.available[where] = chances(key[good], scores.position[good])[row, slot], True
+        known = rows.good & (action >= 0)
+        if question.greedy and scores.p is not None:
+            with np.errstate(divide="ignore"):
+                scores.log_p[known] = np.log(scores.p[known, action[known]])
+        else:
+            scores.log_p[known] = self.log_p(key[known], cell[known] % self.arm.shape[1], scores.position[known])
+        reject_unsettled(rows, scores, rows.action_column if question.played else rows.names[0])
+        return scores
+
+
+def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[list[tuple[int, ...]], np.ndarray]:
+    """The distinct tuples in columns of small integers, and each row's index among them."""
+    first, index = np.zeros(0, np.int64), np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        _, first, index = np.unique(
+            index * (column.max(initial=0) + 2) + column + 1, return_index=True, return_inverse=True
+        )
+    return list(zip(*(column[first].tolist() for column in columns), strict=True)), index

@@ -1,0 +1,133 @@
+"""pandas, Polars and Arrow data as logs, and new columns joined back on. Neither frame library is imported here."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tsprop_jax._tables.errors import LogError, located
+from tsprop_jax._tables.source import Piece, Source, check_names
+
+_SLICE = 1 << 17  # rows converted at once
+
+
+def _is(data: Any, library: str, kind: str = "DataFrame") -> bool:
+    return library in sys.modules and isinstance(data, getattr(sys.modules[library], kind))
+
+
+def settled(data: Any) -> Any:
+    """Data that can be read more than once: a lazy frame is collected, and a stream of batches becomes a table."""
+    if _is(data, "polars", "LazyFrame"):
+        return data.collect()
+    if _is(data, "pandas") or _is(data, "polars") or isinstance(data, pa.Table | pa.RecordBatch):
+        return data
+    if _is(data, "pyarrow.dataset", "Dataset"):
+        return data.to_table()
+    return pa.table(data) if hasattr(data, "__arrow_c_stream__") else data
+
+
+def _listed(cell: Any) -> Any:
+    if isinstance(cell, np.ndarray | list | tuple):
+        return cell.tolist() if isinstance(cell, np.ndarray) and cell.dtype != object else list(map(_listed, cell))
+    return cell
+
+
+def _from_python(values: Any) -> pa.Array:
+    """Cells that are matrices become lists of lists, and a column of mixed types becomes text."""
+    if isinstance(values, np.ndarray) and values.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(_from_python(values.reshape(-1, *values.shape[2:])), values.shape[1])
+    for attempt in (lambda: values, lambda: list(map(_listed, values))):
+        try:
+            return pa.array(attempt(), from_pandas=True)
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
+            continue
+    missing = sys.modules["pandas"].isna if "pandas" in sys.modules else lambda x: x is None
+    return pa.array([None if missing(x) is True else str(_listed(x)) for x in values], pa.string())
+
+
+def _pandas_columns(frame: Any, what: str) -> list[tuple[str, Any]]:
+    """A named index can be read like a column. So can the bare index of a table of arms."""
+    columns = [(str(name), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    names = list(frame.index.names)
+    if what != "log" and names == [None] and not {"action", "arm"} & {name.lower() for name, _ in columns}:
+        names = [None] if any(x.dtype.kind not in "fiu" for _, x in columns) else ["\0index"]
+    levels = [(str(x), frame.index.get_level_values(i).to_series()) for i, x in enumerate(names) if x is not None]
+    return columns + [level for level in levels if level[0] not in dict(columns)]
+
+
+def _converters(data: Any, what: str) -> tuple[list[tuple[str, Callable[[slice], Any]]], int]:
+    """For each column, a function from some rows to their cells in Arrow; and the number of rows."""
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return [(name, x.__getitem__) for name, x in zip(data.schema.names, data.columns, strict=True)], len(data)
+    if _is(data, "pandas"):
+        return [
+            (name, functools.partial(lambda x, rows: _from_python(x.iloc[rows]), x))
+            for name, x in _pandas_columns(data, what)
+        ], len(data)
+    if _is(data, "polars"):
+
+        def convert(series: Any, rows: slice) -> Any:
+            return _from_python(series[rows].to_list()) if str(series.dtype) == "Object" else series[rows].to_arrow()
+
+        return [(x.name, functools.partial(convert, x)) for x in data.get_columns()], len(data)
+    if not isinstance(data, Mapping):
+        raise TypeError(
+            f"the {what} must be a path, a pandas or Polars frame, or Arrow data, not {type(data).__name__}"
+        )
+    if len(lengths := set(map(len, data.values()))) > 1:
+        raise LogError("its columns differ in length")
+    return [(str(name), functools.partial(lambda x, rows: _from_python(x[rows]), x)) for name, x in data.items()], sum(
+        lengths
+    )
+
+
+def open_frame(data: Any, what: str) -> Source:
+    """A column is converted only when it is read, so one that merely passes through may hold anything."""
+    with located(name := f"the {what}"):
+        columns, n_rows = _converters(settled(data), what)
+        check_names([name for name, _ in columns])
+    convert = dict(columns)
+
+    def part(names: Sequence[str], rows: slice) -> pa.RecordBatch:
+        arrays = [convert[name](rows) for name in names]
+        return pa.record_batch(
+            [x.combine_chunks() if isinstance(x, pa.ChunkedArray) else x for x in arrays], list(names)
+        )
+
+    def read(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        starts = [0, *range(1000, n_rows, _SLICE)][: n_rows and None]  # a look at the first rows converts no more
+        return (part(names, slice(start, end)) for start, end in zip(starts, [*starts[1:], n_rows], strict=False))
+
+    return Source(name, part(list(convert), slice(0, 1000)).schema, [Piece(name, read, n_rows)])
+
+
+def as_table(data: Any) -> pa.Table:
+    """Each column is converted whole, so that it has one type."""
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        return pa.table(data)
+    return pa.table({name: convert(slice(None)) for name, convert in _converters(data, "log")[0]})
+
+
+def with_columns(data: Any, new: pa.Table) -> Any:
+    """A frame of the kind of `data`, with its own columns and index untouched."""
+    if _is(data, "pandas"):
+        pandas, added = sys.modules["pandas"], new.to_pandas()
+        added.index = data.index
+        joined = pandas.concat([data, added], axis=1)
+        joined.attrs, joined.columns.name = dict(data.attrs), data.columns.name
+        return joined
+    if _is(data, "polars"):
+        return data.hstack(sys.modules["polars"].from_arrow(new))
+    if isinstance(data, Mapping):
+        return {**data, **{name: new[name].to_numpy() for name in new.column_names}}
+    columns = [x.combine_chunks() for x in new.columns] if isinstance(data, pa.RecordBatch) else new.columns
+    return type(data).from_arrays(
+        [*data.columns, *columns], schema=pa.schema([*data.schema, *new.schema], data.schema.metadata)
+    )
+
+
+def like(given: Any, result: Any) -> Any:
+    return result.lazy() if _is(given, "polars", "LazyFrame") else result

@@ -1,0 +1,89 @@
+"""The options that say how to read a file, and which column is which."""
+
+import dataclasses
+import fnmatch
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from tsprop_jax._tables.cells import unguarded
+from tsprop_jax._tables.errors import MOST_FEATURES, LogError, listed
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    action: str = "action"
+    reward: str = "reward"
+    propensity: str = "propensity"
+    position: str | None = None
+    first_position: int = 1
+    features: tuple[str, ...] = ()
+    on: tuple[str, ...] = ()
+    family: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    quoting: str | None = None
+    arms: tuple[str, ...] = ()
+    prior: tuple[tuple[str, float], ...] = ()  # of a table of counts
+    others: tuple[str, ...] = ()  # more columns that the job names
+    flags: bool = dataclasses.field(default=False, repr=False)  # whether messages name flags, and not keywords
+
+    @property
+    def named(self) -> list[str]:
+        """Columns that mark a header row."""
+        return [self.action, self.reward, self.propensity, *self.on, *self.features, *self.others, self.position or ""]
+
+
+def plain(name: str) -> str:
+    """A column's name without regard to case, stray spaces or the mark between its words."""
+    return re.sub(r"[\s_-]+", "_", unguarded(unicodedata.normalize("NFKC", name).strip()).casefold())
+
+
+def holder(names: Sequence[str], wanted: str) -> str | None:
+    """The column that is `wanted`, or that holds it: `decision` holds `decision.action`."""
+    return next((name for i in range(wanted.count(".") + 1) if (name := wanted.rsplit(".", i)[0]) in names), None)
+
+
+def _inside_text(names: Sequence[str], wanted: str) -> bool:
+    """A struct's fields are among the `names`. Those of a column of JSON text are not known until it is read."""
+    outer = holder(names, wanted)
+    return outer is not None and not any(name.startswith(f"{outer}.") for name in names)
+
+
+def lookup(names: Sequence[str], wanted: str) -> str | None:
+    if wanted in names:
+        return wanted
+    found = [name for name in names if plain(name) == plain(wanted)]
+    if len(found) > 1:
+        raise LogError(f"column {wanted!r} could be any of {listed(found)}; rename all but one")
+    return found[0] if found else wanted if _inside_text(names, wanted) else None
+
+
+def find(names: Sequence[str], wanted: str, advice: str) -> str:
+    if (name := lookup(names, wanted)) is None:
+        raise LogError(f"there is no column {wanted!r}; {advice}. The columns are {listed(names)}")
+    return name
+
+
+def feature_names(names: Sequence[str], options: Options, also_not: Iterable[str] = ()) -> list[str]:
+    """The columns that `--features` names. A glob never takes the action, the reward or the propensity."""
+    taken = {
+        plain(name) for name in (options.action, options.reward, options.propensity, options.position or "", *also_not)
+    }
+    found: list[str] = []
+    for pattern in options.features:
+        if lookup(names, pattern) is None and any(mark in pattern for mark in "*?["):
+            free = [name for name in names if plain(name) not in taken]
+            matches = [name for name in free if fnmatch.fnmatchcase(name, pattern)]
+            matches = matches or [name for name in free if fnmatch.fnmatchcase(plain(name), plain(pattern))]
+            if not matches:
+                raise LogError(f"--features {pattern!r} matches no column. The columns are {listed(names)}")
+            found += matches
+        else:
+            found.append(find(names, pattern, "check --features"))
+    if len(found := list(dict.fromkeys(found))) > MOST_FEATURES:
+        raise LogError(f"{len(found):,} features are more than the limit of {MOST_FEATURES:,}")
+    return found

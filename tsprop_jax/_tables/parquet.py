@@ -1,0 +1,82 @@
+"""One Parquet file."""
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.source import Piece, Source, check_names
+
+_BATCH_VALUES, _BATCH_ROWS = 1 << 22, 1 << 17
+
+
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1" or path.suffix.lower() in (".parquet", ".pq")
+
+
+@contextlib.contextmanager
+def _opened(path: Path, time_unit: str) -> Iterator[Any]:
+    import pyarrow.parquet as pq
+
+    settings = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
+    try:
+        with pq.ParquetFile(path, coerce_int96_timestamp_unit=time_unit, **settings) as file:
+            yield file
+    except (pa.ArrowException, OSError) as error:
+        raise LogError(f"the file is truncated, damaged or not Parquet: {error}") from None
+
+
+def _values_per_row(group: Any) -> float:
+    n_values = sum(group.column(i).num_values for i in range(group.num_columns))
+    return max(max(n_values, group.total_byte_size / 8) / max(group.num_rows, 1), 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    path: Path
+    time_unit: str
+    row_group: int | None = None
+
+    def __call__(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        with _opened(self.path, self.time_unit) as file:
+            if not file.metadata.num_rows:
+                return
+            groups = list(range(file.num_row_groups)) if self.row_group is None else [self.row_group]
+            widest = max(map(_values_per_row, map(file.metadata.row_group, groups[:: len(groups) // 16 + 1])))
+            size = min(max(int(_BATCH_VALUES / widest), 1), _BATCH_ROWS)
+            for batch in file.iter_batches(size, groups, columns, use_threads=False):
+                yield batch.select(columns)
+
+
+def _fits_nanoseconds(file: Any) -> bool:
+    """Spark's and Hive's INT96 timestamps reach the year 9999. As nanoseconds, those past 2262 would wrap around."""
+    names = [x.path for x in map(file.schema.column, range(len(file.schema))) if x.physical_type == "INT96"]
+    if not set(names) <= set(file.schema_arrow.names):  # inside a list or a struct
+        return False
+    columns = (column for batch in file.iter_batches(columns=names, use_threads=False) for column in batch.columns)
+    return not names or all((pc.max(pc.abs(x.cast(pa.int64()))).as_py() or 0) < 9.2e15 for x in columns)
+
+
+def open_parquet(path: Path, name: Any) -> Source:
+    with _opened(path, "us") as file:
+        check_names(file.schema_arrow.names)
+        time_unit = "ns" if _fits_nanoseconds(file) else "us"
+    with _opened(path, time_unit) as file:
+        schema, sizes = file.schema_arrow, [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+
+    def by_group() -> list[Piece]:
+        starts = itertools.accumulate(sizes, initial=0)
+        readers = (_Reader(path.absolute(), time_unit, group) for group in range(len(sizes)))
+        return [
+            Piece(name, read, size, first_in_file=start)
+            for read, size, start in zip(readers, sizes, starts, strict=False)
+        ]
+
+    return Source(name, schema, [Piece(name, _Reader(path.absolute(), time_unit), sum(sizes))], split=by_group)

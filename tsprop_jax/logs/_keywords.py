@@ -1,0 +1,142 @@
+"""The keywords that jobs share, checked once, and errors that name them as the caller knows them."""
+
+import codecs
+import contextlib
+import dataclasses
+import functools
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies import MARKS
+from tsprop_jax._policies.parameters import FAMILY_NAMES
+from tsprop_jax._tables.errors import LogError, listed
+from tsprop_jax._tables.options import Options, lookup
+from tsprop_jax._tables.wording import in_the_command, warn, worded
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+READING = ("encoding", "delimiter", "decimal", "date_order", "sheet", "quoting")
+POLICY = ("on", "family", "arms", "prior")
+SLATES = ("position", "first_position")
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "first_position": (0, 1),
+    "family": tuple(sorted(FAMILY_NAMES)),
+    "decimal": (".", ","),
+    "date_order": ("dmy", "mdy"),
+    "quoting": ("standard", "backslash", "none"),
+    "on_error": ("stop", "skip"),
+    "model": ("beta", "normal", "linear", "logistic"),
+    "objective": ("ips", "snips", "beta_ips"),
+    "rule": ("thompson", "exploration-sampling"),
+}
+RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "epsilon": (lambda x: 0 <= x <= 1, "from 0 to 1"),
+    "discount": (lambda x: 0 < x <= 1, "above 0 and at most 1"),
+    "min_exploration": (lambda x: 0 <= x < 1, "from 0 up to 1"),
+    "exploration": (lambda x: 1e-6 <= x <= 1e6, "from 1e-6 to 1e6"),
+    "seed": (lambda x: x >= 0 and isinstance(x, numbers.Integral), "a whole number from 0"),
+    **dict.fromkeys(("rtol", "confidence"), (lambda x: 0 < x < 1, "between 0 and 1")),
+    **dict.fromkeys(("variance_penalty", "divergence_penalty"), (lambda x: x >= 0, "at least 0")),
+    **dict.fromkeys(("max_weight", "prior_variance", "noise_variance", "learning_rate"), (lambda x: x > 0, "above 0")),
+    **dict.fromkeys(
+        ("max_steps", "positions", "rows"),
+        (lambda x: x > 0 and isinstance(x, numbers.Integral), "a whole number from 1"),
+    ),
+}
+
+
+def _flag(keyword: str) -> str:
+    return f"--{keyword.replace('_', '-')}"
+
+
+def check_values(given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if name in CHOICES and value is not None and value not in CHOICES[name]:
+            raise LogError(f"{_flag(name)} must be one of {listed(CHOICES[name])}, not {value!r}")
+        if name in RANGES and value is not None:
+            if not (isinstance(value, numbers.Real) and math.isfinite(value) and RANGES[name][0](value)):
+                raise LogError(f"{_flag(name)} must be {RANGES[name][1]}, not {value!r}")
+
+
+def job(function: Callable[P, T]) -> Callable[P, T]:
+    """Checks the keywords' values, and rewords the errors for Python."""
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            check_values(kwargs)
+            with warnings.catch_warnings():  # each such row gets an error of its own
+                warnings.filterwarnings("ignore", ".*missed the promised accuracy")
+                return function(*args, **kwargs)
+        except LogError as error:
+            raise LogError(worded(str(error))) from None
+
+    return run
+
+
+def names(value: Any) -> tuple[str, ...]:
+    """From one name, several with commas between them, or a list."""
+    parts = (
+        [x.strip() for x in value.split(",")]
+        if isinstance(value, str)
+        else [value]
+        if isinstance(value, int)
+        else value
+    )
+    return tuple(dict.fromkeys(filter(None, map(str, () if parts is None else parts))))
+
+
+def prior_values(value: Any) -> dict[str, float] | None:
+    """From `alpha=4,beta=10` or a dict. None for anything else, such as a policy."""
+    if isinstance(value, str) and "=" in value and "/" not in value:
+        value = dict(part.strip().partition("=")[::2] for part in value.split(","))
+    if not isinstance(value, Mapping) or not all(isinstance(x, str | numbers.Real) for x in value.values()):
+        return None
+    with contextlib.suppress(ValueError):
+        if all(map(math.isfinite, (found := {name.strip(): float(x) for name, x in value.items()}).values())):
+            return found
+    raise LogError(f"--prior must give finite numbers, as in alpha=4,beta=10 or loc=0,scale=2, not {value!r}")
+
+
+def options_of(given: dict[str, Any], *allowed: str, others: tuple[Any, ...] = ()) -> Options:
+    """`others` are more columns that the job's own keywords name."""
+    if unknown := [name for name in given if name not in (*allowed, *READING)]:
+        raise TypeError(
+            f"unexpected keyword {unknown[0]!r}; the options for columns and files are {', '.join((*allowed, *READING))}"
+        )
+    found = {name: x for name, x in given.items() if x is not None}
+    found |= {name: names(x) for name, x in found.items() if name in ("features", "on", "arms")}
+    found |= {
+        name: str(x) for name, x in found.items() if name in ("action", "reward", "propensity", "position", "sheet")
+    }
+    if (prior := prior_values(found.get("prior", {}))) is None:
+        raise LogError("--prior is for a table of successes and trials, as in alpha=4,beta=10")
+    if "encoding" in found:
+        try:
+            "".encode(found["encoding"])
+            found["encoding"] = codecs.lookup(found["encoding"]).name
+        except (LookupError, ValueError):
+            raise LogError(
+                f"--encoding {found['encoding']!r} is not a text encoding; try utf-8, utf-16 or cp1252"
+            ) from None
+    if (mark := "\t" if found.get("delimiter") in ("tab", "\\t") else found.get("delimiter")) is not None:
+        if len(mark) != 1 or not mark.isascii() or mark in '"\r\n':
+            raise LogError("--delimiter must be one character, or 'tab'")
+    settled = {"delimiter": mark, "prior": tuple(prior.items()), "others": tuple(map(str, filter(None, others)))}
+    return dataclasses.replace(Options(flags=in_the_command.get()), **found | settled)
+
+
+def opened(log: Any, options: Options, on_error: str, progress: bool | None, cluster: str | None = None) -> Any:
+    """A context manager that gives the `Driver`."""
+    return Driver.opened(log, options, MARKS, on_error == "skip", progress, cluster)
+
+
+def warn_of_positions(driver: Driver) -> None:
+    if driver.options.position is None and "position" in (name.strip().lower() for name in driver.log.schema.names):
+        name = lookup(driver.log.schema.names, "position")
+        warn(f"every action is taken to be in the top position; if the log holds slates, pass --position {name}")

@@ -1,0 +1,140 @@
+"""Which arms each bandit had, and when."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from tsprop_jax._policies.table_file import arm_column_of, whole
+from tsprop_jax._tables import times
+from tsprop_jax._tables.errors import LogError, listed, located
+from tsprop_jax._tables.labels import labels as labels_of
+from tsprop_jax._tables.labels import matched
+from tsprop_jax._tables.opening import open_source
+from tsprop_jax._tables.options import Options, lookup
+from tsprop_jax._tables.ordering import Ordering
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax.logs._replay.events import Reading, Survey
+
+EARLIEST, LATEST = -(2**62), 2**62
+_START, _END = ("from", "start", "first"), ("until", "end", "to", "last")
+
+
+def _limits(rows: Rows, name: str | None, reading: Reading, is_end: bool) -> np.ndarray:
+    """A column of a table of arms' first or last moments, on the log's clock. Both ends count."""
+    default = LATEST if is_end else EARLIEST
+    if name is None:
+        return np.full(len(rows), default)
+    if reading.account.time:
+        found = rows.times(name, reading.date_order, optional=True)
+        day = 86400 * times.SECOND  # a bare date lasts all day
+        return np.where(
+            found == times.NEVER, default, found + is_end * (day - 1) * ((found % day == 0) & (found > 10**14))
+        )
+    index, texts = rows.parsed(labels_of, name)
+    if reading.ordering is None:
+        return np.where(np.isnan(found := rows.numbers(name)), default, np.nan_to_num(found).astype(np.int64) - 1)
+    both = Ordering.of([*reading.ordering.labels, *texts], reading.date_order)
+    rows.reject([texts[i] in both.reasons for i in index], name, "it cannot be ordered among the log's batches")
+    known, wanted = [both.ranks.get(x, -1) for x in reading.ordering.labels], [both.ranks.get(x, 0) for x in texts]
+    found = np.searchsorted(known, wanted, "right" if is_end else "left") - is_end
+    return np.where(np.array(texts) == "", default, found)[index]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stated:
+    """A table with a row for each stretch in which an arm was available. It may have the keys of `--by`."""
+
+    arms: list[str]
+    keys: list[tuple[str | None, ...]]
+    start: np.ndarray
+    end: np.ndarray
+
+    @classmethod
+    def read(cls, given: Any, options: Options, reading: Reading) -> Self:
+        source = open_source(given, options, frozenset(("arm", *_START, *_END)), "availability")
+        with located(source.name):
+            rows, names = whole(source, options), source.schema.names
+            first, last = (next(filter(None, (lookup(names, x) for x in known)), None) for known in (_START, _END))
+            if not first and not last:
+                raise LogError(
+                    f"a table of --availability needs a column 'from' or 'until'. The columns are {listed(names)}"
+                )
+            by = [lookup(names, name) for name in reading.by]
+            parts = [rows.labels(name) if name else (np.zeros(len(rows), int), [None]) for name in by]
+            index, labels = rows.labels(arm_column_of(names, list(filter(None, (first, last, *by))), options))
+            start, end = _limits(rows, first, reading, False), _limits(rows, last, reading, True)
+            rows.raise_first()
+        keys = [tuple(texts[own[i]] for own, texts in parts) for i in range(len(rows))]
+        return cls([labels[i] for i in index], keys, start, end)
+
+
+@dataclasses.dataclass(frozen=True)
+class Availability:
+    """For each segment, stretches as rows of (arm, first clock, last clock)."""
+
+    stretches: list[np.ndarray]
+    n_arms: int
+
+    @classmethod
+    def of(cls, reading: Reading, survey: Survey, given: list[list[int]], stated: Stated | None) -> Self:
+        """A segment has the arms that it played, those that it is `given`, and those `stated` for it."""
+        own: list[dict[int, list[tuple[int, int]]]] = [
+            {x: [(EARLIEST, LATEST)] for x in arms if x >= 0} for arms in given
+        ]
+        for (segment, arm), (first, last) in survey.spans.items():
+            start, end = reading.cuts(np.array([first, last])).tolist()
+            played = start, end + (reading.account.every or 1) - 1
+            own[segment][arm] = [
+                played
+                if isinstance(reading.account.availability, str) and reading.account.availability == "played"
+                else (EARLIEST, LATEST)
+            ]
+        for key, segment in reading.segments.items() if stated else ():
+            told: dict[int, list[tuple[int, int]]] = {}
+            assert stated is not None
+            for i, arm in enumerate(matched(stated.arms, reading.arms).tolist()):
+                if arm >= 0 and all(x in (None, y) for x, y in zip(stated.keys[i], key, strict=True)):
+                    told.setdefault(arm, []).append((stated.start[i], stated.end[i]))
+            own[segment] |= told
+        stretches = [
+            np.array([(arm, *x) for arm, spans in arms.items() for x in spans], np.int64).reshape(-1, 3) for arms in own
+        ]
+        return cls(stretches, len(reading.arms))
+
+    def epochs(self, segment: int, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's index among the periods in which no arm joins or leaves, and each period's mask of arms."""
+        arm, start, end = self.stretches[segment].T
+        changes = np.unique(np.r_[EARLIEST, start, end + 1])[:, None]
+        period, stretch = np.nonzero((start <= changes) & (changes <= end))
+        masks = np.zeros((len(changes), self.n_arms), bool)
+        masks[period, arm[stretch]] = True
+        return np.searchsorted(changes[:, 0], clock, "right") - 1, masks
+
+    def described(self, reading: Reading) -> Iterator[str]:
+        """One line for all segments, or one for each of the first few if they differ."""
+        labels = list(reading.arms)
+
+        def line(stretches: np.ndarray) -> str:
+            always = [
+                labels[arm] for arm, start, end in sorted(stretches.tolist()) if (start, end) == (EARLIEST, LATEST)
+            ]
+            others = [
+                repr(labels[arm])
+                + f" from {reading.spelled(start)}" * (start > EARLIEST)
+                + f" until {reading.spelled(end)}" * (end < LATEST)
+                for arm, start, end in sorted(stretches.tolist())
+                if (start, end) != (EARLIEST, LATEST)
+            ]
+            return "; ".join(
+                [f"{listed(always)} throughout"] * bool(always) + others[:20] + ["and more"] * (len(others) > 20)
+            )
+
+        lines = {key: line(self.stretches[i]) for key, i in reading.segments.items() if len(self.stretches[i])}
+        if len(distinct := set(lines.values())) == 1:
+            yield f"Arms taken to be available: {distinct.pop()}."
+            return
+        yield from (f"Arms taken to be available for {listed(key)}: {text}." for key, text in list(lines.items())[:6])
+        if len(lines) > 6:
+            yield f"The other {len(lines) - 6:,} segments likewise have the arms that they played; --arms gives all the same ones."

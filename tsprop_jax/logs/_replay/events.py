@@ -1,0 +1,143 @@
+"""A log's rows as events: who played what and when, and when its reward came. A first pass surveys them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies.table import distinct_rows
+from tsprop_jax._tables import times
+from tsprop_jax._tables.errors import MOST_ARMS, LogError
+from tsprop_jax._tables.labels import matched
+from tsprop_jax._tables.numbers import is_text, matches
+from tsprop_jax._tables.options import find
+from tsprop_jax._tables.ordering import Ordering
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax.logs._fit import reject_rewards
+from tsprop_jax.logs._replay.account import Account
+from tsprop_jax.models._regression import rows_by_arm
+
+
+class Events(NamedTuple):
+    segment: np.ndarray  # which bandit, where each has its own
+    action: np.ndarray
+    position: np.ndarray
+    clock: np.ndarray  # the time in microseconds, the batch's rank, or the row's number
+    arrival: np.ndarray  # of the reward, on that clock, or `times.NEVER`
+    reward: np.ndarray
+    features: np.ndarray
+
+    def at(self, rows: Any) -> "Events":
+        return Events(*(x[rows] for x in self))
+
+
+def _date_order(driver: Driver, columns: list[str]) -> str | None:
+    """One date such as 13/02/2024 anywhere in the log settles how all the others are read."""
+
+    def evident(rows: Rows) -> set[str]:
+        texts = (x.filter(matches(x, r"^\s*\d\d?[/-]")) for x in map(rows.column, columns) if is_text(x.type))
+        return times.evident_order([text.strip() for x in texts for text in x.unique().to_pylist()])
+
+    if driver.options.date_order or not any(is_text(driver.head().column(name).type) for name in columns):
+        return driver.options.date_order
+    found = set().union(*driver.each(evident, columns, 1, "Reading dates", strict=False))
+    return found.pop() if len(found) == 1 else None
+
+
+@dataclasses.dataclass
+class Reading:
+    """Reads events, and numbers each segment and arm when it is first seen."""
+
+    account: Account
+    features: list[str]
+    named: dict[str, str]  # the columns of the account, by keyword
+    by: list[str]
+    ordering: Ordering | None
+    date_order: str | None
+    segments: dict[tuple[str, ...], int] = dataclasses.field(default_factory=dict)
+    arms: dict[str, int] = dataclasses.field(default_factory=dict)
+    closed: bool = False  # whether the arms are all known
+
+    @classmethod
+    def of(cls, driver: Driver, account: Account, features: list[str]) -> "Reading":
+        names = driver.head().names
+        given = {key: getattr(account, key) for key in ("batch", "time", "reward_time") if getattr(account, key)}
+        named = {key: find(names, name, f"check --{key.replace('_', '-')}") for key, name in given.items()}
+        ordering = Ordering.of(driver.distinct(named["batch"]), driver.options.date_order) if account.batch else None
+        date_order = _date_order(driver, list(named.values())) if account.time else driver.options.date_order
+        return cls(
+            account, features, named, [find(names, name, "check --by") for name in account.by], ordering, date_order
+        )
+
+    def columns(self, head: Rows) -> list[str]:
+        position = [head.position_column] if head.options.position else []
+        return [head.action_column, head.reward_column, *position, *self.named.values(), *self.by, *self.features]
+
+    def _segment(self, rows: Rows) -> np.ndarray:
+        if not self.by:
+            return np.full(len(rows), self.segments.setdefault((), 0))
+        parts = [rows.labels(name) for name in self.by]
+        distinct, index = distinct_rows([index for index, _ in parts])
+        keys = (tuple(texts[i] for (_, texts), i in zip(parts, key, strict=True)) for key in distinct)
+        return np.array([self.segments.setdefault(key, len(self.segments)) for key in keys], np.int64)[index]
+
+    def _clocks(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        if self.ordering is not None:
+            return (clock := self.ordering.read(rows, self.named["batch"])), clock
+        if "time" not in self.named:
+            return (clock := rows.first + np.arange(len(rows))), clock
+        clock = arrival = rows.times(self.named["time"], self.date_order)
+        if name := self.named.get("reward_time"):
+            arrival = rows.times(name, self.date_order, optional=True)
+            rows.reject(arrival < clock, name, f"the reward comes before its action's time, in {self.named['time']!r}")
+        return clock, arrival
+
+    def __call__(self, rows: Rows) -> Events:
+        """Of all the rows, good or not. An empty reward is one that never came."""
+        (index, labels), reward = rows.labels(rows.action_column), rows.numbers(rows.reward_column).astype(np.float64)
+        rows.reject(np.isinf(reward), rows.reward_column, "a reward must be finite")
+        reject_rewards(rows, reward, self.account.model)
+        (clock, arrival), features = self._clocks(rows), rows.features(self.features)
+        segment, position = self._segment(rows), rows.positions()
+        for i in () if self.closed else np.flatnonzero(np.bincount(index[rows.good])):
+            if labels[i] not in self.arms and matched([labels[i]], self.arms)[0] < 0:
+                self.arms[labels[i]] = len(self.arms)
+        if len(self.arms) > MOST_ARMS:
+            raise LogError(f"more distinct actions than the limit of {MOST_ARMS:,} arms; check --action")
+        action = matched(labels, self.arms)[index]
+        rows.reject(action < 0, rows.action_column, "it is none of the arms of --arms")
+        return Events(
+            segment, action, position, clock, np.where(np.isnan(reward), times.NEVER, arrival), reward, features
+        )
+
+    def cuts(self, clock: np.ndarray) -> np.ndarray:
+        """The clock at each row's update. Weeks start on Monday, which was 3 days before 1970."""
+        if not (every := self.account.every):
+            return clock
+        shift = 3 * 86400 * times.SECOND * (every % (7 * 86400 * times.SECOND) == 0)
+        return (clock + shift) // every * every - shift
+
+    def spelled(self, clock: int) -> str:
+        if self.ordering is not None:
+            return self.ordering.labels[min(max(clock, 0), len(self.ordering.labels) - 1)]
+        return times.spelled(clock) if self.account.time else f"row {clock + 1:,}"
+
+
+@dataclasses.dataclass
+class Survey:
+    """For each segment and arm that was played, the first and last clock; and whether each segment is in order."""
+
+    spans: dict[tuple[int, int], tuple[int, int]] = dataclasses.field(default_factory=dict)
+    in_order: bool = True
+    _latest: dict[int, int] = dataclasses.field(default_factory=dict)
+
+    def add(self, events: Events, cuts: np.ndarray) -> None:
+        for segment, rows in rows_by_arm(events.segment):
+            own, clock = cuts[rows], events.clock[rows]
+            self.in_order &= bool(own[0] >= self._latest.get(segment, own[0]) and (own[1:] >= own[:-1]).all())
+            self._latest[segment] = int(own[-1])
+            for arm, plays in rows_by_arm(events.action[rows]):
+                first, last = int(clock[plays].min()), int(clock[plays].max())
+                before = self.spans.get((segment, arm), (first, last))
+                self.spans[segment, arm] = min(before[0], first), max(before[1], last)

@@ -1,0 +1,133 @@
+"""What a replay remembers as it goes: propensities over time, arms that seem absent, and perhaps the posteriors."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from tsprop_jax._tables.errors import listed
+from tsprop_jax.logs._replay.chances import Posteriors
+from tsprop_jax.logs._replay.events import Events, Reading, Survey
+from tsprop_jax.models._regression import rows_by_arm
+from tsprop_jax.ope._agreement import LEVEL
+
+_BINS, _MOST_CHARTS = 160, 6
+UPDATE = "update"
+
+
+class Timeline(NamedTuple):
+    title: str
+    labels: list[str]
+    moments: list[str]
+    p: np.ndarray  # [moment, arm]: the mean propensity, at the top position
+
+
+class History:
+    def __init__(self, reading: Reading, survey: Survey, n_rows: int) -> None:
+        self.reading, self.keys, self.n_rows, self.n_seen = reading, list(reading.segments), n_rows, 0
+        shape = len(self.keys), len(reading.arms)
+        self._first, self._last = np.full(shape, 2**62), np.full(shape, 2**62)
+        for cell, (first, last) in survey.spans.items():
+            self._first[cell], self._last[cell] = first, last
+        self._due = np.zeros((2, *shape))  # plays, before an arm's first and after its last
+        played = [
+            np.array([x for (i, _), span in survey.spans.items() if i == segment for x in span] or [0])
+            for segment in range(min(shape[0], _MOST_CHARTS))
+        ]
+        self._ends = [(int(x.min()), int(x.max())) for x in played]
+        self._sums = np.zeros((len(played), _BINS, shape[1] + 1))
+        self.write_posteriors: Callable[[list[Any]], Any] | None = None
+        self._written: dict[int, set[int]] = {}
+
+    def add(self, events: Events, p: np.ndarray) -> None:
+        self.n_seen += len(p)
+        for segment, rows in rows_by_arm(events.segment):
+            rows = rows[events.position[rows] == 0]
+            clock, own = events.clock[rows], p if len(rows) == len(p) else p[rows]
+            if not len(rows):
+                continue
+            for arm in np.flatnonzero((clock.min() < self._first[segment]) | (clock.max() > self._last[segment])):
+                outside = clock < self._first[segment, arm], clock > self._last[segment, arm]
+                self._due[:, segment, arm] += [own[:, arm] @ x for x in outside]
+            if segment < len(self._sums):
+                start, end = self._ends[segment]
+                cell = ((clock - start) / (end - start + 1) * _BINS).astype(int).clip(0, _BINS - 1)
+                starts = np.flatnonzero(np.r_[True, cell[1:] != cell[:-1]])
+                np.add.at(
+                    self._sums[segment],
+                    cell[starts],
+                    np.c_[np.add.reduceat(own, starts), np.diff(np.r_[starts, len(cell)])],
+                )
+
+    def absences(self) -> Iterator[str]:
+        """An arm that is due n plays goes without any with a chance below exp(-n)."""
+        labels, unlikely = list(self.reading.arms), np.argwhere(self._due > np.log(2 * self._due[0].size / LEVEL))
+        for late, segment, arm in sorted(unlikely.tolist(), key=lambda x: -self._due[tuple(x)])[:4]:
+            first, last = (
+                self.reading.spelled(int(x[segment, arm])) if x[segment, arm] < 2**62 else None
+                for x in (self._first, self._last)
+            )
+            when = (
+                "never played"
+                if first is None
+                else f"not played after {last}"
+                if late
+                else f"not played before {first}"
+            )
+            yield (
+                f"Arm {labels[arm]!r}{f' of {listed(self.keys[segment])}' * bool(self.keys[segment])} was {when}, though "
+                f"{self._due[late, segment, arm]:,.0f} plays were due. Did it {'retire' if late else 'join late'}? "
+                "Say when with --availability, or pass --availability played."
+            )
+
+    def timelines(self) -> Iterator[Timeline]:
+        for key, sums, (start, end) in zip(self.keys, self._sums, self._ends, strict=False):
+            filled, arms = np.flatnonzero(sums[:, -1]), np.flatnonzero(sums[:, :-1].any(0))
+            if len(filled):
+                clocks = np.minimum(start + np.ceil(filled * (end - start + 1) / _BINS).astype(np.int64), end)
+                moments = [
+                    self.reading.spelled(int(x) // 10**6 * 10**6 if self.reading.account.time else int(x))
+                    for x in clocks
+                ]
+                yield Timeline(
+                    ", ".join(key),
+                    [list(self.reading.arms)[i] for i in arms],
+                    moments,
+                    sums[filled][:, arms] / sums[filled, -1:],
+                )
+
+    def posterior_schema(self, action: str, prefix: str) -> pa.Schema:
+        account = self.reading.account
+        key = (self.reading.named["batch"], pa.string()) if account.batch else (prefix + UPDATE, pa.int64())
+        parameters = ("alpha", "beta") if account.model == "beta" else ("loc", "scale")
+        return pa.schema(
+            [
+                *((x, pa.string()) for x in self.reading.by),
+                key,
+                (action, pa.string()),
+                *((x, pa.float64()) for x in parameters),
+            ]
+        )
+
+    def add_posteriors(self, segment: int, update: np.ndarray, clock: np.ndarray, found: Posteriors) -> None:
+        """As rows of a table of arms, each once."""
+        if self.write_posteriors is None:
+            return
+        is_new = ~np.isin(update, list(self._written.get(segment, ())))
+        self._written.setdefault(segment, set()).update(
+            update[-2 * found.mask.shape[1] - 1 :].tolist()
+        )  # the last update's
+        state, arm = np.nonzero(found.mask & is_new[:, None])
+        ordering = self.reading.ordering
+        key = update[state] if ordering is None else pa.array(ordering.labels).take(clock[state])
+        keys = [pa.repeat(str(x), len(arm)) for x in self.keys[segment]]
+        self.write_posteriors(
+            [
+                *keys,
+                key,
+                pa.array(list(map(str, self.reading.arms))).take(arm),
+                found.first[state, arm],
+                found.second[state, arm],
+            ]
+        )
