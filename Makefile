@@ -4,7 +4,7 @@ BIN := .venv/bin
 MARKS := not thorough
 PEERS := .venv-peers/bin
 
-.PHONY: demo test test-all lint bench peers test-peers test-wheel test-gpu-program
+.PHONY: demo test test-all lint bench peers test-peers test-wheel test-gpu-program test-newest test-engines
 
 demo: .venv/installed
 	$(BIN)/tsprop demo
@@ -32,6 +32,13 @@ test-peers: peers
 test-gpu-program: .venv/installed-dev
 	$(BIN)/python -m benchmarks.a100
 	JAX_PLATFORMS=cpu PYTHONPATH=.venv/cuda $(BIN)/pytest tests/gpu -m "$(MARKS)"
+
+test-newest:
+	bash .ci/newest
+
+test-engines: .venv/installed-dev
+	$(BIN)/pip install --quiet --upgrade --target .venv/engines pyspark "ray[data]"
+	PYTHONPATH=$(CURDIR)/.venv/engines $(BIN)/pytest tests/peers/test_engines.py
 
 test-wheel: .venv/installed-dev
 	bash .ci/wheel

@@ -22,7 +22,9 @@ os.environ[store.SETTING] = str(CACHE)
 
 # Compiling is most of the suite's time, so most tests skip XLA's optimisations. Those marked `optimised` run the
 # code that users get, as does the check of the wheel.
-os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):  # later releases drop this flag, and one that XLA does not know aborts the process
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 compiling.OPTIONS |= {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
 compiling.QUICK_OPTIONS["xla_backend_optimization_level"] = 0
 

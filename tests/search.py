@@ -153,13 +153,15 @@ def correlated(n_rows, n_arms, rng):
 
 
 def shared_weights(n_rows, n_arms, n_weights, rng):
-    """Counts the rows that miss what was asked. The oracle's own error, about 3e-5, counts against us."""
+    """Counts the rows that miss what was asked. The oracle's own error counts against us."""
     factor = rng.normal(size=(n_rows, n_arms, n_weights)) * log_uniform(rng, 0.1, 1, (n_rows, 1, n_weights))
     loc = (factor @ rng.normal(size=(n_rows, n_weights, 1)))[..., 0] * rng.choice([0.3, 1, 3], (n_rows, 1))
     position = rng.integers(DEPTH, size=n_rows) * (rng.random(n_rows) < 0.3)
     order = np.argsort(-loc - (factor @ rng.normal(size=(n_rows, n_weights, 1)))[..., 0])
     action = order[np.arange(n_rows), position]
-    truth = np.array([oracle().low_rank(*row, DEPTH)[i] for *row, i in zip(loc, factor, action, position, strict=True)])
+    truth = np.array(
+        [oracle().low_rank(*row, DEPTH, 20)[i] for *row, i in zip(loc, factor, action, position, strict=True)]
+    )
     for rtol in (None, 0.03):
         p = np.exp(tp.log_propensity(tp.LowRankNormal(loc, factor), action, position=position, rtol=rtol))
         share = np.abs(p - truth) / np.maximum(2e-4, (rtol or 0) * truth)

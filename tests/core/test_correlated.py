@@ -121,3 +121,14 @@ def test_derivatives_of_correlated_arms():
     truth = exact.differences(lambda x: np.log(exact.propensities("Normal", *x)[0]), row)
     ours = jax.grad(lambda x: tp.log_propensity(tp.MultivariateNormal(x[0], np.eye(5) * x[1] ** 2 + 0.3), 0))(row)
     assert np.abs(ours - truth).max() < 0.01 * np.abs(truth).max()
+
+
+@pytest.mark.parametrize("loading", [0.5, 30.0], ids=["apart", "near copies"])
+def test_a_box_with_a_very_thin_side(loading):
+    width, scale = 10.0 ** -np.arange(2, 11), np.ones(6)
+    lower = np.tile([1.3, -1, -np.inf, -np.inf, -1, -np.inf], (9, 1))
+    upper = np.c_[1.3 + width, np.full((9, 5), 2.0)]
+    found = tp.mvn_cdf(upper, 0, loading**2 + np.eye(6), lower=lower)
+    truth = np.array([exact.one_factor_box(*box, loading * scale, scale) for box in zip(lower, upper, strict=True)])
+    assert (np.abs(found.value - truth) <= np.maximum(found.error, 0.02 * truth * (loading > 1))).all()
+    assert loading > 1 or found.value == pytest.approx(truth, rel=0.02)

@@ -96,3 +96,21 @@ def test_a_non_finite_loss_names_its_cause():
     with pytest.raises(learn.NonFiniteError, match=r"scale\[\d\] is -") as caught:
         learn.train(lambda x, _: tp.Normal(x[0], x[1]), np.ones((2, 3)), uniform_log(), optimizer=optax.adam(3.0))
     assert np.isfinite(caught.value.result.params).all()
+
+
+@pytest.mark.parametrize("name", ["polyak_sgd", pytest.param("momo", marks=pytest.mark.thorough), "lbfgs"])
+def test_optimisers_that_use_the_loss(name):
+    action = np.arange(2000) % 2
+    log = learn.Log(None, action, 5.0 + action, np.full(2000, np.log(0.5)))
+    optimizer = getattr(optax, name, None) or getattr(optax.contrib, name)
+
+    def train():
+        return learn.train(
+            lambda x, _: tp.Normal(x, 1.0), np.zeros(2), log, optimizer=optimizer(), min_exploration=0, max_steps=40
+        )
+
+    if name == "lbfgs":
+        with pytest.raises(ValueError, match="optax.lbfgs"):
+            train()
+    else:
+        assert np.diff(train().params) > 2

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -64,3 +65,11 @@ def test_errors():
         models.NormalArms.prior(2).update([2], [1])
     with pytest.raises(ValueError, match="indefinite"):
         models.shared_posterior(np.eye(2), [0, 0], [[1, 2], [2, 1]])
+
+
+@pytest.mark.parametrize("bad", [np.array([[1.0, -1], [1, 1]]), np.array([[[1.0, 2], [2, 1]], np.eye(2)])])
+def test_under_jit_what_is_no_covariance_gives_nan(bad):
+    assert np.isnan(jax.jit(models.per_arm_posterior)(np.array([[0.1, 1.0]]), np.eye(2), bad).scale).tolist() == [
+        [True, False]
+    ]
+    assert np.isnan(jax.jit(models.shared_posterior)(np.eye(2), np.ones(2), bad[0]).factor).all()

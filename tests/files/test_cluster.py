@@ -1,5 +1,6 @@
 """A real Dask scheduler and two worker processes, on loopback."""
 
+import contextlib
 import json
 import os
 import signal
@@ -12,17 +13,19 @@ import pytest
 
 from tests.files.logs import LOG, P_A, TABLE, read, two_arms, write
 from tests.files.test_evaluate import NUMBERED, numbers
+from tsprop_jax._driver import cluster as spreading
+from tsprop_jax.logs import LogError
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
+QUIET = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     folder = tmp_path_factory.mktemp("dask")
     with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", local_directory=folder, **quiet
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", local_directory=folder, **QUIET
     ) as found:
         yield found
 
@@ -59,8 +62,11 @@ def test_text_logs_changed_policies_and_errors(tsprop, cluster):
 
 def test_evaluate_equals_one_process(tsprop, cluster):
     columns, logged = two_arms(2000)
-    write("log.parquet", columns | {"propensity": logged}, row_group_size=170), write("arms.csv", NUMBERED)
-    line = "evaluate log.parquet --target arms.csv --features x --json"
+    (
+        write("log.parquet", columns | {"propensity": logged, "u": np.arange(2000) % 50}, row_group_size=170),
+        write("arms.csv", NUMBERED),
+    )
+    line = "evaluate log.parquet --target arms.csv --features x --unit u --json"
     alone, spread = (json.loads(tsprop(line + more).out) for more in ("", f" --cluster {cluster.scheduler_address}"))
     assert numbers(spread) == pytest.approx(numbers(alone), rel=1e-9)
 
@@ -84,3 +90,62 @@ def test_no_row_is_lost_or_doubled_when_a_worker_is_killed(tsprop, cluster):
     assert 10 <= written_at_the_kill[0] < 200 == len(list(Path("out").iterdir()))
     assert read("out")["x"] == columns["x"].tolist()
     np.testing.assert_allclose(read("out")["propensity"], truth, rtol=1e-5)
+
+
+def test_a_task_of_an_interrupted_run_cannot_land(tsprop, cluster, monkeypatch):
+    write("log.parquet", {"action": ["a", "b"] * 20}, row_group_size=10), write("arms.csv", TABLE)
+    line, late = f"score log.parquet --policy arms.csv -o out --cluster {cluster.scheduler_address}", []
+
+    def interrupted(function, jobs):
+        late.append(lambda: function(jobs[0]))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(spreading, "connected", lambda _: contextlib.nullcontext(interrupted))
+        tsprop(line, status=130)
+    tsprop(f"{line} --epsilon 0.1")
+    with pytest.raises(LogError, match="cannot write"):
+        late[0]()
+    assert read("out")["propensity"] == pytest.approx([0.9 * P_A + 0.05, 0.95 - 0.9 * P_A] * 20)
+
+
+def test_links_nested_markers_and_lost_parts(tsprop, cluster):
+    write("arms.csv", TABLE), write("log/a.parquet", {"action": ["a"]}), write("log/c.parquet", {"action": ["b"]})
+    Path("log/b.parquet").symlink_to("a.parquet"), Path("scored").mkdir()
+    tsprop(f"score log --policy arms.csv -o scored/day=2 --cluster {cluster.scheduler_address}")
+    assert read("scored")["action"] == ["a", "a", "b"]
+    again = "score scored --policy arms.csv --prefix again_ -o again.csv"
+    write("scored/day=2/_INCOMPLETE", "")
+    tsprop(again, error=["day=2", "has not finished"])
+    Path("scored/day=2/_INCOMPLETE").unlink(), max(Path("scored/day=2").iterdir()).unlink()
+    tsprop(again, error=["day=2", "lost a part"])
+
+
+@pytest.mark.parametrize("replaced", ["arms.csv", "log.csv"])
+def test_an_input_that_is_replaced_during_the_run(tsprop, cluster, monkeypatch, replaced):
+    write("log.csv", LOG), write("arms.csv", TABLE)
+    line, wait = f"score log.csv --policy arms.csv -o out --cluster {cluster.scheduler_address}", spreading._next_done
+
+    def replacing(*arguments):
+        write(replaced, TABLE.replace("0.5", "-.5") if replaced == "arms.csv" else LOG + "b,1\n")
+        return wait(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(spreading, "_next_done", replacing)
+        tsprop(line, error=None if replaced == "arms.csv" else ["log.csv", "changed during the run"])
+    assert "already there" not in tsprop(line).err
+    assert read("out")["propensity"] == pytest.approx(
+        [1 - P_A, P_A] if replaced == "arms.csv" else [P_A, 1 - P_A, 1 - P_A]
+    )
+
+
+@pytest.mark.parametrize("closes, words", [(False, "has no workers"), (True, "has gone away")])
+def test_a_cluster_that_fails(tsprop, monkeypatch, capfd, closes, words):
+    write("log.csv", LOG), write("arms.csv", TABLE)
+    monkeypatch.setattr(spreading, "_WAIT_SECONDS", 3)
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", **QUIET) as empty:
+        closing = threading.Timer(1.5, empty.close if closes else int)
+        closing.start()
+        said = tsprop(f"score log.csv --policy arms.csv -o out --cluster {empty.scheduler_address}", error=words).err
+        closing.join()
+    assert "Traceback" not in said + capfd.readouterr().err and Path("out/_INCOMPLETE").exists()

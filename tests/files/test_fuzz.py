@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import json
+import os
 import warnings
 from pathlib import Path
 
@@ -13,11 +14,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.files.logs import TABLE
+from tsprop_jax import logs
 from tsprop_jax._policies import load_policy
 from tsprop_jax._tables import labels, times
 from tsprop_jax._tables import numbers as _numbers
 from tsprop_jax._tables.opening import open_source
 from tsprop_jax._tables.options import Options
+from tsprop_jax._tables.ordering import Ordering
 from tsprop_jax.logs import LogError
 
 FLOATS = st.floats(allow_nan=False)
@@ -87,3 +90,36 @@ def test_damaged_policies_load_or_are_refused(tmp_path, name, edits):
     (tmp_path / name).write_bytes(data)
     with contextlib.suppress(LogError), warnings.catch_warnings(action="ignore"):
         assert load_policy(tmp_path / name, Options()).width > 0
+
+
+LOGS = [
+    b'action,at,note\na,2025-03-01 10:00,"x, ""y""\nz"\nb,01/13/2025,\\N\n',
+    b'action\tnote\na\t"said \\"yes\\" twice"\nb\t[[1, 2], [3, 4]]\n',
+    b'{"action": "a", "x": {"y": [1, null, {}]}, "at": 5}\n{"action": "b", "x": {"z": "\\ud83d"}, "at": "1 Mar 2025"}\n',
+    b'[{"action": "a", "x": [[1.5], []]}, {"action": "b", "x": true}]',
+]
+
+
+@settings(max_examples=int(os.environ.get("TSPROP_FUZZ", 300)))
+@given(
+    st.sampled_from(LOGS),
+    EDITS,
+    st.sampled_from(["out.csv", "out.jsonl", "out.parquet"]),
+    st.sampled_from(["stop", "skip"]),
+)
+def test_damaged_logs_are_scored_or_refused(tmp_path, data, edits, output, on_error):
+    for place, dropped, added in edits:
+        data = data[: place % len(data)] + added + data[place % len(data) + dropped :]
+    (tmp_path / "log").write_bytes(data)
+    with contextlib.suppress(LogError), warnings.catch_warnings(action="ignore"):
+        shares = {"arm": ["a", "b"], "share": [0.5, 0.5]}
+        found = logs.score(tmp_path / "log", shares, output=tmp_path / output, on_error=on_error)
+        assert found.n_rows + found.n_skipped <= data.count(b"\n") + data.count(b"\r") + 2
+
+
+@settings(max_examples=200)
+@given(st.lists(st.text("0123456789.,;-+: []()/TZUCMarx", max_size=26), min_size=1, max_size=4))
+def test_any_time_or_matrix_is_read_or_marked(texts):
+    found = _numbers.matrices(pa.array(texts))
+    assert found.lengths.sum() == len(found.values) and len(times.microseconds(pa.array(texts), None)) == len(texts)
+    assert set((ordering := Ordering.of(texts, None)).ranks) | set(ordering.reasons) == set(texts) - {""}

@@ -96,3 +96,15 @@ def test_one_learner_for_all_arms_correlates_them():
 def test_refusals(make, words):
     with pytest.raises(interop.UnsupportedError, match=words):
         interop.posterior(make(), CONTEXT[:, :1] if "class" in words else CONTEXT)
+
+
+def test_ties_and_a_reward_function_that_uses_its_context_are_refused():
+    with pytest.raises(interop.UnsupportedError, match="ties by the arms' order"):
+        interop.posterior(trained(per_arm(LEARNERS["normal"])), 0 * CONTEXT)
+
+    def reward(samples, X=None):
+        return samples[..., 1] * (1 if X is None else X[:, 0])
+
+    agent = per_arm(lambda: bb.DirichletClassifier({0: 1, 1: 1}), reward_function=reward)
+    with pytest.raises(interop.UnsupportedError, match="reward_function"):
+        interop.posterior(agent, np.array([[-1]]))

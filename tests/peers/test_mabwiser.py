@@ -29,3 +29,13 @@ def test_lin_ts_with_its_shared_noise(scale, n_arms):
 def test_refusals(policies, words):
     with pytest.raises(interop.UnsupportedError, match=words):
         interop.posterior(MAB([0, 1], *policies))
+
+
+def test_ties_are_refused():
+    mab = MAB([0, 1, 2, 3], Learning.LinTS())
+    mab.fit(ACTION, REWARD, X)
+    with pytest.raises(interop.UnsupportedError, match="row 1"):
+        interop.posterior(mab, np.vstack([CONTEXT, 0 * CONTEXT]))
+    mab.warm_start({0: [1, 0], 1: [0, 1], 2: [1, 1], 3: [1, 0.1]}, 1.0)
+    with pytest.raises(interop.UnsupportedError, match="ties by the arms' order"):
+        interop.posterior(mab, CONTEXT)

@@ -61,3 +61,23 @@ def test_its_estimators_agree_with_ours(x64):
     for theirs, estimate in ours.items():
         value = theirs().estimate_policy_value(**logged, action_dist=dist, estimated_rewards_by_reg_model=model)
         assert estimate.value == pytest.approx(value, abs=1e-9)
+    arrays = read.reward, weight, model[rows, action, position], (dist * model).sum(1)[rows, position]
+    for theirs, estimate in (
+        (estimators.SwitchDoublyRobust(tau=1.5), ope.switch_doubly_robust(*arrays, max_weight=1.5)),
+        (estimators.DoublyRobustWithShrinkage(lambda_=4.0), ope.shrinkage_doubly_robust(*arrays, shrinkage=4.0)),
+    ):
+        value = theirs.estimate_policy_value(**logged, action_dist=dist, estimated_rewards_by_reg_model=model)
+        assert estimate.value == pytest.approx(value, abs=1e-9) and (weight > 1.5).any()
+
+
+@pytest.mark.parametrize(
+    "make, context",
+    [
+        (lambda: policies.LogisticTS(2, 3, random_state=12345), CONTEXT),
+        (lambda: trained(policies.LinTS(2, 3)), 0 * CONTEXT),
+        (lambda: policies.BernoulliTS(3, alpha=np.ones(3), beta=np.full(3, 0.01)), None),
+    ],
+)
+def test_ties_are_refused(make, context):
+    with pytest.raises(interop.UnsupportedError, match="ties by the arms' order"):
+        interop.posterior(make(), context)

@@ -2,7 +2,7 @@
 
 A page's blocks run in order in one folder. `python` blocks share their names, a block marked `csv NAME` is saved
 as that file, and `sh` blocks' `tsprop` lines are run. Set-up lines (`make`, `pip`, `dask`) are left to `.ci/run`
-and to the cluster's own tests.
+and to the cluster's own tests, and `python` blocks that name an engine to `tests/peers/test_engines.py`.
 """
 
 import re
@@ -25,7 +25,7 @@ def test_examples_run_and_links_lead_somewhere(page, tsprop, request):
         assert (page.parent / target).exists(), target
     for kind, name, body in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text, re.S | re.M):
         assert kind in ("python", "sh", "csv", "text")
-        if kind == "python":
+        if kind == "python" and not name:
             exec(compile(body, page.name, "exec"), names)
         elif kind == "csv":
             Path(name).write_text(body)

@@ -102,7 +102,7 @@ def _from_text(text: pa.Array, style: Style) -> Numbers:
     for mark, other, meaning in ((".", ",", style.point), (",", ".", style.comma)):
         unclear = matches(text, _either_way(f"[{mark}]"))
         grouped[mark] = matches(text, _grouped(f"[{mark}]", f"[{other}]")) & ~(unclear & (meaning == "decimal"))
-        ambiguous |= unclear & (meaning == "unknown")
+        ambiguous |= unclear & (meaning == "unknown" and not stray.any())
         if meaning == "probably thousands" and unclear.any():
             warn("commas as in 1,234 are read as thousands separators; if not, pass --decimal ,")
     for mark, where in grouped.items():
@@ -110,7 +110,7 @@ def _from_text(text: pa.Array, style: Style) -> Numbers:
     text = pc.replace_substring(text, ",", ".")
     readable = matches(text, _FLOAT)
     values = pc.if_else(readable & ~ambiguous, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return Numbers(values, ~readable & matches(text, "."), ambiguous & ~stray.any(), stray)
+    return Numbers(values, ~readable & matches(text, "."), ambiguous, stray)
 
 
 def numbers(column: pa.Array, style: Style) -> Numbers:

@@ -83,7 +83,7 @@ def swallowing(batch: pa.RecordBatch, delimiter: str) -> tuple[int, str] | None:
             whole = [x for x in lines if len(x) == len(cells)]
             familiar = any(_shape(x[i]) in usual[i] and x[i] != cells[i] for x in whole for i in others)
             repeated = others and all(x[i] == cells[i] for x in whole for i in others)
-            if len(whole) >= max(2, 0.8 * len(lines)) and (familiar or repeated or len(whole) > 5):
+            if len(whole) >= max(2, 0.8 * len(lines)) and (familiar or repeated or len(whole) > 5 or delimiter == "\t"):
                 return row, (
                     f"a quote in column {batch.schema.names[j]!r} joins {len(lines):,} lines that look like rows. "
                     f"{_ADVICE}; if it is one cell, pass --quoting standard"

@@ -10,11 +10,12 @@ import numpy as np
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import slate_propensities
 from tsprop_jax.interop import _bayesianbandits, _distributions, _mabwiser, _obp
-from tsprop_jax.interop._common import UnsupportedError
+from tsprop_jax.interop._common import UnsupportedError, refuse_ties
 from tsprop_jax.interop._obp import Feedback, read_bandit_feedback
 
 __all__ = ["Feedback", "UnsupportedError", "action_dist", "posterior", "read_bandit_feedback"]
 
+_SAMPLERS = ("bayesianbandits", "mabwiser", "obp")  # the others only describe distributions
 _ADAPTERS = {
     "bayesianbandits": _bayesianbandits.posterior,
     "mabwiser": _mabwiser.posterior,
@@ -44,8 +45,9 @@ def posterior(policy: Any, context: Any = None) -> Posterior:
 
 def _adapted(policy: Any, context: Any) -> Posterior:
     for kind in type(policy).__mro__:
-        if adapter := _ADAPTERS.get(kind.__module__.partition(".")[0]):
-            return adapter(policy, context)
+        if adapter := _ADAPTERS.get(library := kind.__module__.partition(".")[0]):
+            found = adapter(policy, context)
+            return refuse_ties(found, type(policy).__name__) if library in _SAMPLERS else found
     raise UnsupportedError(f"{type(policy).__name__} is from none of {', '.join(_ADAPTERS)}")
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,11 +51,13 @@ def _linear(learner: Any, x: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     return learner, x, linalg.cho_solve(linalg.cho_factor(np.triu(learner.cov_inv_)), x.T).T  # the rest is stale
 
 
-def _rewarded_class(arm: Any, n_classes: int) -> int:
+def _rewarded_class(arm: Any, n_classes: int, context: Any) -> int:
     """A Dirichlet arm can be played only through a reward function. It must give one class's probability as it is."""
-    probe = np.random.default_rng(0).dirichlet(np.full(n_classes, 0.5), (1000, 2))
-    with contextlib.suppress(TypeError):  # one that needs the context too
-        reward = arm.reward_function(probe)
+    probe = np.random.default_rng(0).dirichlet(np.full(n_classes, 0.5), (2000 // len(context) + 1, len(context)))
+    with contextlib.suppress(TypeError, ValueError):  # the library passes the context to a function that names it X
+        reward = arm.reward_function(
+            probe, **({"X": context} if "X" in inspect.signature(arm.reward_function).parameters else {})
+        )
         for i in range(n_classes):
             if np.array_equal(reward, probe[..., i]):
                 return i
@@ -66,8 +69,8 @@ def _refuse_reward_function(arm: Any) -> None:
         raise UnsupportedError(f"arm {arm.action_token!r} has a custom reward_function")
 
 
-def _arm(arm: Any, x: Any) -> _Arm:
-    learner, x = _unwrapped(arm.learner, x)
+def _arm(arm: Any, context: Any) -> _Arm:
+    learner, x = _unwrapped(arm.learner, context)
     sampler = _defining(learner, "sample")
     if sampler != "DirichletClassifier":
         _refuse_reward_function(arm)
@@ -79,7 +82,7 @@ def _arm(arm: Any, x: Any) -> _Arm:
         counts = np.array([getattr(learner, table).get(key, learner.prior_) for key in keys[:, 0].tolist()]).T
         if sampler == "GammaRegressor":
             return _Arm(Gamma, list(counts))
-        chosen = _rewarded_class(arm, len(counts))
+        chosen = _rewarded_class(arm, len(counts), context)
         return _Arm(Beta, [counts[chosen], np.delete(counts, chosen, 0).sum(0)])
     if sampler not in ("_BayesianLinearModel", "NormalInverseGammaRegressor"):
         raise UnsupportedError(f"the learner {type(learner).__name__} has a sampler of its own")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from tsprop_jax._arrays import floats
-from tsprop_jax._posteriors import LowRankNormal, Normal
+from tsprop_jax._posteriors import Beta, Gamma, Independent, LowRankNormal, Normal, Posterior
 
 _SATURATED = 36.7  # past this, a float64 sigmoid is exactly 1
 
@@ -46,6 +46,34 @@ def with_noise(
     alone = [(source == first).sum() == 1 for first in sources.values()]  # such an arm needs only one weight
     parts = [np.linalg.norm(x, axis=-1, keepdims=True) if one else x for x, one in zip(parts, alone, strict=True)]
     return LowRankNormal(loc, np.concatenate(parts, -1))
+
+
+def refuse_ties(posterior: Posterior, owner: str) -> Posterior:
+    """Libraries break a tie by the arms' order, or by a sort that depends on the processor. We would split it evenly."""
+    parameters = (
+        np.broadcast_arrays(*posterior._parameters) if isinstance(posterior, Independent) else posterior._parameters
+    )
+    if isinstance(posterior, Beta | Gamma):
+        first, second = parameters
+        to_zero = special.gammainc(first, np.finfo(float).smallest_subnormal)
+        to_one = special.betainc(second, first, 2.0**-53) if isinstance(posterior, Beta) else 0 * first
+        if first.shape[-1] > 1 and any((np.sort(x)[..., -2:].prod(-1) > 1e-6).any() for x in (to_zero, to_one)):
+            raise UnsupportedError(
+                f"{owner}'s parameters are so small that draws round to 0 or 1 and tie, and it breaks ties by the arms' order"
+            )
+        return posterior
+    loc, spread = parameters[-2:]
+    if isinstance(posterior, LowRankNormal):  # copies have the same sum under any weights, and others never do
+        mark = loc + 1j * (spread * np.random.default_rng(0).normal(size=spread.shape[-1])).sum(-1)
+    else:
+        mark = np.where(spread == 0, loc, np.nan)
+    if (tied := (np.diff(np.sort(mark)) == 0).any(-1)).any():
+        row = f" in row {np.flatnonzero(tied)[0]}" * bool(tied.ndim)
+        raise UnsupportedError(
+            f"two arms always get the same score{row}, as with an all-zero context, or arms that are copies and share "
+            f"their noise. {owner} breaks such ties by the arms' order, which no posterior describes"
+        )
+    return posterior
 
 
 def refuse_saturation(logits: Normal | LowRankNormal, owner: str) -> None:

@@ -26,6 +26,7 @@ _EXPLORATION_ROWS = 64  # of each batch; all arms' propensities cost more than t
 _EXPLORATION_CHECK_ROWS = 4096
 _MEMORY = 0.9  # of the running moments: about ten batches, so they keep up with the parameters
 _AIM_ABOVE_FLOOR = 1.15  # so that most rounds, and not half, are above it
+_LEAST_LOSS = 1e-3  # in standard deviations of the reward: a noisy estimate can exceed the best reward
 _MULTIPLIER_RATE, _STIFFNESS = 0.02, 5.0  # of the augmented Lagrangian, per relative shortfall
 
 
@@ -85,7 +86,11 @@ def _cause(policy: Policy, params: Any, batch: Log) -> str:
     return "the objective or its gradient is not finite; check the rewards' scale and the policy's derivatives"
 
 
-def _make_step(policy: Policy, objective: Objective, optimizer: Any, n_rows: int, floor: float, unit: float) -> Any:
+def _make_step(
+    policy: Policy, objective: Objective, optimizer: Any, n_rows: int, floor: float, reward: np.ndarray
+) -> Any:
+    unit, best = float(np.std(reward)) or 1.0, float(np.max(reward))
+
     def loss(params: Any, state: _State, batch: Log) -> tuple[Array, tuple[Array, Array]]:
         moments = objective.moments(policy(params, batch.features), batch)
         value, pressure = objective._at(moments, state.overall, n_rows) / unit, jnp.zeros_like(state.multiplier)
@@ -98,11 +103,20 @@ def _make_step(policy: Policy, objective: Objective, optimizer: Any, n_rows: int
 
     @jax.jit
     def step(state: _State, batch: Log) -> tuple[_State, Array]:
-        (value, (moments, pressure)), gradient = jax.value_and_grad(loss, has_aux=True)(state.params, state, batch)
-        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params, value=value)
+        gradient, (moments, pressure) = jax.grad(loss, has_aux=True)(state.params, state, batch)
+        value = jnp.maximum((best - objective._from_moments(state.overall, n_rows)) / unit, _LEAST_LOSS)
+        try:  # optimisers that use the loss, as Polyak's does, take it to be 0 at best
+            updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params, value=value)
+        except TypeError as error:
+            if "missing" not in str(error):
+                raise
+            raise ValueError(
+                "train cannot use an optimizer that searches along a line or evaluates the loss itself, such as "
+                f"optax.lbfgs, because its steps see small random batches. Use one such as optax.adam ({error})"
+            ) from None
         params = optax.apply_updates(state.params, updates)
         finite = functools.reduce(
-            jnp.logical_and, (jnp.isfinite(x).all() for x in jax.tree.leaves((value, moments, params)))
+            jnp.logical_and, (jnp.isfinite(x).all() for x in jax.tree.leaves((value, moments, gradient, params)))
         )
         multiplier = jnp.maximum(state.multiplier + _MULTIPLIER_RATE * jnp.maximum(pressure, -1), 0)
         return _State(params, optimizer_state, _MEMORY * state.overall + (1 - _MEMORY) * moments, multiplier), finite
@@ -133,7 +147,7 @@ def train(
         params: where to start.
         log: the logged rows.
         objective: β-IPS by default.
-        optimizer: Adam at 0.02 by default.
+        optimizer: Adam at 0.02 by default. One that needs a line search, as L-BFGS does, is refused.
         min_exploration: a floor on `exploration`, or the start's own if that is less. 0 turns it off.
         batch_size: rows per step.
         max_steps: the most steps.
@@ -170,9 +184,7 @@ def train(
     start = look(0, params, overall)
     result, floor = Result(params, start, [start], "running"), min(min_exploration, start.exploration)
     optimizer = optax.with_extra_args_support(optimizer or optax.adam(0.02))
-    step = _make_step(
-        policy, objective, optimizer, n_train, floor if floor > 1e-6 else 0, float(np.std(log.reward)) or 1.0
-    )
+    step = _make_step(policy, objective, optimizer, n_train, floor if floor > 1e-6 else 0, log.reward)
     state = _State(params, optimizer.init(params), overall, jnp.zeros((), overall.dtype))
 
     try:

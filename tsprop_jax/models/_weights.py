@@ -9,6 +9,7 @@ from jax import lax
 
 from tsprop_jax._arrays import floats
 from tsprop_jax._checks import check_covariance, require
+from tsprop_jax._kernels.correlated.boxes import is_covariance
 from tsprop_jax._kernels.correlated.polytope import square_root
 from tsprop_jax._kernels.special.floats import epsilon
 from tsprop_jax._posteriors import LowRankNormal, Normal
@@ -24,8 +25,16 @@ def _einsum(xp: Any) -> Any:
 
 
 def _root(xp: Any, variance: Any) -> Any:
-    """With a finite gradient at 0, and NaN kept."""
+    """With a finite gradient at 0, and NaN kept. Covariances are checked, so only rounding can take it below 0."""
     return xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
+
+
+def _or_nan(covariance: Any, *, diagonal: bool) -> Any:
+    """Under a trace, what is no covariance becomes NaN, and so does every row that uses it."""
+    if diagonal:
+        return jnp.where((covariance >= 0).all(-1, keepdims=True), covariance, jnp.nan)
+    good = is_covariance(jnp.moveaxis(covariance.reshape(-1, *covariance.shape[-2:]), 0, -1))
+    return jnp.where(good.reshape(*covariance.shape[:-2], 1, 1), covariance, jnp.nan)
 
 
 def _checked(features: Any, mean: Any, covariance: Any, *, shared: bool) -> tuple[Any, list[Any]]:
@@ -40,7 +49,7 @@ def _checked(features: Any, mean: Any, covariance: Any, *, shared: bool) -> tupl
         require("covariance", covariance >= 0, covariance, "a variance cannot be negative")
     elif xp is np:
         check_covariance("covariance", covariance, np.dtype(np.float64))
-    return xp, [features, mean, covariance]
+    return xp, [features, mean, covariance if xp is np else _or_nan(covariance, diagonal=covariance.ndim == mean.ndim)]
 
 
 @plainly
@@ -78,7 +87,8 @@ def _matrix_root(xp: Any, covariance: Any) -> Any:
     variance = xp.diagonal(covariance)
     if xp is not np:
         noise = lax.stop_gradient(jnp.maximum(4 * epsilon(variance) * variance, jnp.finfo(variance.dtype).tiny))
-        return square_root((covariance + covariance.T) / 2, len(variance), noise)
+        root = square_root((covariance + covariance.T) / 2, len(variance), noise)
+        return jnp.where(jnp.isnan(variance).any(), jnp.nan, root)
     scale = np.sqrt(np.where(variance > 0, variance, 1))[:, None]
     values, vectors = np.linalg.eigh(covariance / scale / scale.T)
     return (variance > 0)[:, None] * scale * vectors * np.sqrt(np.where(values > 1e-15 * len(values), values, 0))

@@ -1,6 +1,6 @@
 """Turns questions about correlated normals into one form: P(lower < X < upper) for X with mean 0."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +22,7 @@ class Box(NamedTuple):
     covariance: Array
     log_factor: Array  # multiplies the answer: a tie's share, or 0 for an impossible event
     valid: Array
+    rounding: Any = (0.0, 0.0)  # the errors that rounding the limits may have made: relative, and absolute
 
 
 def diagonal(matrix: Array) -> Array:
@@ -82,6 +83,27 @@ def has_cusp(box: Box) -> Array:
     return (copies & (jnp.abs(jnp.stack(list(gaps))) < 30 * epsilon(lower) ** 0.5).any(0)).any((0, 1))
 
 
+def _resolved(lower: Array, upper: Array, width: Array, covariance: Array) -> tuple[Array, Array, Array, Any]:
+    """Widens any side too thin for floats to place its ends. Also gives the log factor that undoes that, and the errors.
+
+    The density is all but constant across such a side, unless another variable is nearly its copy.
+    """
+    variance = lax.stop_gradient(diagonal(covariance))
+    finite = jnp.isfinite(width) & (width > 0) & (variance > 0)
+    spread, middle = (
+        jnp.sqrt(jnp.where(finite, variance, 1)),
+        jnp.where(finite, lower, 0) / 2 + jnp.where(finite, upper, 0) / 2,
+    )
+    grain = 4 * epsilon(lower) * jnp.abs(lax.stop_gradient(middle))
+    alone = ((covariance**2 < 0.98 * variance * variance[:, None]) | (covariance == 0) | (_identity(lower) == 1)).all(0)
+    thin, half = finite & alone & (width < 2000 * grain) & (2000 * grain < 0.01 * spread), 1000 * grain
+    lower, upper = jnp.where(thin, middle - half, lower), jnp.where(thin, middle + half, upper)
+    log_factor = jnp.log(jnp.where(thin, width, 1) / jnp.where(thin, 2 * half, 1)).sum(0)
+    share = jnp.where(finite, grain / jnp.where(thin, 2 * half, jnp.where(finite, width, 1)), 0)
+    lost = jnp.where(share > 0.5, 3 * grain / spread * jnp.exp(gaussian.log_pdf(middle / spread)), 0)
+    return lower, upper, log_factor, lax.stop_gradient((jnp.minimum(share, 1).sum(0), lost.max(0)))
+
+
 def cdf_box(block: Block) -> Box:
     """From the parameters (x, mean, covariance) and perhaps a lower limit."""
     x, mean, covariance, *given_lower = block.parameters
@@ -90,8 +112,14 @@ def cdf_box(block: Block) -> Box:
     lower = (given_lower[0] - mean) + (lost[3] - lost[1]) if given_lower else jnp.full_like(x, -jnp.inf)
     valid = (jnp.isfinite(mean) & ~jnp.isnan(upper) & ~jnp.isnan(lower)).all(0) & is_covariance(covariance)
     random = diagonal(covariance) > 0
+    log_factor, rounding = jnp.zeros_like(x[0]), (0.0, 0.0)
+    if given_lower:
+        lower, upper, log_factor, rounding = _resolved(
+            lower, upper, (x - given_lower[0]) + (lost[0] - lost[3]), covariance
+        )
     happens = jnp.where(random, lower < upper, (lower <= 0) & (upper >= 0)).all(0)
-    return _box(lower, upper, covariance, random & happens, jnp.where(happens, 0, log_zero(x)).astype(x.dtype), valid)
+    box = _box(lower, upper, covariance, random & happens, jnp.where(happens, log_factor, log_zero(x)), valid)
+    return box._replace(rounding=rounding)
 
 
 def relative_to(chosen: Array, covariance: Array) -> Array:

@@ -170,8 +170,8 @@ def log_probability(
 
     log_p = jnp.minimum(log_p + box.log_factor, 0)
     never = log_p < log_zero(log_p) / 2
-    error = jnp.exp(log_p) * (relative + epsilon(log_p) * (16 + n + 2 * jnp.abs(log_p)))
-    error = jnp.where(never, jnp.where(box.log_factor < log_zero(log_p) / 2, 0, unseen), error)
+    error = jnp.exp(log_p) * (relative + box.rounding[0] + epsilon(log_p) * (16 + n + 2 * jnp.abs(log_p)))
+    error = jnp.where(never, jnp.where(box.log_factor < log_zero(log_p) / 2, 0, unseen), error) + box.rounding[1]
     good = box.valid
     if goal.strict:
         good &= never | (error <= goal.tolerance) | (relative <= goal.rtol)

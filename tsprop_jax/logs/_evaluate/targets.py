@@ -71,7 +71,7 @@ def named(target: Any, target_propensity: Any) -> dict[str, Any]:
 
 
 def inputs(targets: dict[str, Any]) -> list[Any]:
-    return [_parsed(x)[1] for x in targets.values()]
+    return [rest for kind, rest in map(_parsed, targets.values()) if kind in (None, "greedy")]
 
 
 def loaded(driver: Driver, targets: dict[str, Any], log: Any, logging: Any) -> dict[str, Policy | Column]:
