@@ -4,7 +4,7 @@ BIN := .venv/bin
 MARKS := not thorough
 PEERS := .venv-peers/bin
 
-.PHONY: demo test test-all lint bench peers test-peers test-wheel test-gpu-program test-newest test-engines
+.PHONY: demo test test-all test-share lint bench peers test-peers test-wheel test-gpu-program test-newest test-engines
 
 demo: .venv/installed
 	$(BIN)/tsprop demo
@@ -14,6 +14,10 @@ test: .venv/installed-dev
 
 test-all:
 	$(MAKE) test MARKS=
+
+# The part of test-all that fits in CI: Normal arms as users' builds compile them, several devices, and an old cache.
+test-share: .venv/installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 -m thorough -k "Normal32 or sharded or release_filled"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -54,6 +54,7 @@ def on_three_devices():
     assert tp.mvn_cdf(placed.loc[:3], 0, np.eye(2)).value.devices() == {last}
 
 
+@pytest.mark.thorough
 def test_rows_are_sharded_over_devices_and_stay_so():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     code = "from tests.core.test_devices import on_three_devices; on_three_devices()"
@@ -70,7 +71,7 @@ def as_on_a_gpu(monkeypatch):
     return lambda function, *x: np.asarray(jax.jit(lambda *y: function(*y))(*x))
 
 
-@pairs(["Normal", "Beta", "Gamma", "StudentT"], usual="Normal32 Beta32")
+@pairs(["Normal", "Beta", "Gamma", "StudentT"], usual="Normal32")
 def test_the_gpu_schedule_keeps_the_promises(family, double, as_on_a_gpu):
     rows = exact.random_rows(family, 35, seed=6)
     if family in ("Normal", "StudentT"):  # arms so narrow that only the later tiers serve them

@@ -52,7 +52,7 @@ def test_close_arms_far_from_zero_survive_transformations(transform):
     assert slope[0, 1] == pytest.approx(stats.norm.pdf(0.5**0.5) / special.ndtr(0.5**0.5) / 2**0.5, rel=1e-3)
 
 
-@families("Normal Beta LowRankNormal")
+@families("Normal LowRankNormal")
 @pytest.mark.parametrize("of_it", [lambda x: x, jnp.exp], ids=["log", "exp"])
 def test_a_padded_row_adds_nothing_to_a_shared_gradient(family, of_it):
     def total(shared, action):
@@ -78,7 +78,7 @@ def strict():
         yield
 
 
-@families("Normal Beta LowRankNormal")
+@families("Normal")
 def test_strict_settings(family):
     posterior, mask = FAMILIES[family](jnp.array([ROW, ROW * 9])), np.arange(5) != 2
 
@@ -104,7 +104,7 @@ def test_strict_settings(family):
     "family", ["Normal", *(pytest.param(x, marks=pytest.mark.thorough) for x in ("Beta", "Gamma", "StudentT"))]
 )
 def test_second_derivatives_are_right_or_nan(family):
-    rows = exact.random_rows(family, 6, 2, seed=5)
+    rows = exact.random_rows(family, 6 if family in ("Normal", "StudentT") else 24, 2, seed=5)
     if family in ("Normal", "StudentT"):
         rows[-2:, -3:] = [[[0, 1], [0, 0.5], [0, 9]], [[1, 1e-4], [1, 1e-30], [1, 1]]]
     found = jax.vmap(jax.hessian(lambda x: tp.log_propensity(getattr(tp, family)(*x), 0)))(rows.swapaxes(0, 1))

@@ -26,7 +26,7 @@ def assert_promises(family, row, truth, double, arms):
     np.testing.assert_allclose(np.exp(log_p)[likely], truth[likely], rtol=1e-3)
 
 
-@pairs(["Normal", "StudentT"], usual="Normal32")
+@pairs(["Normal", "StudentT"], usual="")
 def test_a_narrow_arm_at_each_positions_edge(family, double):
     loc, narrow = np.array([3, 1.5, 0, -0.5, 0.25]), 2.0 ** -np.arange(2, 20, 2)[:, None]
     rows = np.array(np.broadcast_arrays(8.0, loc, np.where(np.arange(5) < 3, narrow, 1.0)))[family == "Normal" :]
@@ -43,7 +43,7 @@ def leader_and_crowd(gap, n):
     return leader, (1 - leader) / n
 
 
-@pairs(["Normal"], usual="Normal32")
+@pairs(["Normal"], usual="")
 def test_hundreds_of_small_threats_add_up(family, double):
     """The crowd is narrow in turn, so that it fits the fewest slots, more of them, or none."""
     cases = [(gap, n) for gap in (0.0, 3.0, 5.5, 7.0, 8.5) for n in (40, 150, 399)]

@@ -25,20 +25,28 @@ def _leave(status: int) -> None:
     os._exit(status)
 
 
+def _interrupted(*_: object) -> None:
+    print("error: interrupted", file=sys.stderr)
+    _leave(130)
+
+
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that temporary files are removed
+    # A library that is loading turns KeyboardInterrupt into an error of its own, so until then we simply leave.
+    signals = [signal.SIGTERM, *[signal.SIGINT] * (signal.getsignal(signal.SIGINT) is signal.default_int_handler)]
+    for number in signals:
+        signal.signal(number, _interrupted)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     gc.disable()  # the collector need not walk the libraries: not as they load, nor later
-    try:
-        from tsprop_jax._cli import commands
+    from tsprop_jax._cli import commands
 
-        commands.keep_compilations()
-        gc.freeze()
-        gc.enable()
-        status = commands.run()
+    commands.keep_compilations()
+    gc.freeze()
+    gc.enable()
+    try:
+        for number in signals:
+            signal.signal(number, signal.default_int_handler)  # so that temporary files are removed
+        _leave(commands.run())
     except KeyboardInterrupt:
-        print("error: interrupted", file=sys.stderr)
-        status = 130
-    _leave(status)
+        _interrupted()

@@ -76,7 +76,7 @@ class Answer(NamedTuple):
 def _span(value: float, lower: float, upper: float, mark: str = "") -> tuple[str, str]:
     places = decimals(Estimate(value, 0, lower, upper, 0)) - bool(mark)
     first, *ends = (
-        f"{'+' * (round(x, places) > 0)}{rounded(x, max(places, 0) if mark else places)}{mark}"
+        f"{'+' * bool(round(x, places) > 0)}{rounded(x, max(places, 0) if mark else places)}{mark}"
         for x in (value, lower, upper)
     )
     return first, " to ".join(ends)
