@@ -16,6 +16,8 @@ SUITES = (
     "scaling",
     "libraries",
     "estimation",
+    "coverage",
+    "replay",
     "learning",
     "files",
     "gpu",

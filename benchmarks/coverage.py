@@ -65,7 +65,7 @@ DESIGNS: dict[str, Callable[..., Iterator[Log]]] = {
 
 
 def adaptively_weighted(log: Log, target: np.ndarray) -> tuple[float, float]:
-    """Hadad and others (2021), with constant allocation: doubly robust scores, weighted by the root of the propensity."""
+    """Hadad and others (2021), with constant allocation: doubly robust scores, weighted by the propensity's root."""
     played = log.action[:, None] == np.arange(len(target))
     earlier = [np.cumsum(x, 0) - x for x in (played * log.reward[:, None], 1.0 * played)]
     mean, logging = earlier[0] / np.maximum(earlier[1], 1), np.maximum(log.logging, 1e-30)

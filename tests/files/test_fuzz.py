@@ -95,7 +95,8 @@ def test_damaged_policies_load_or_are_refused(tmp_path, name, edits):
 LOGS = [
     b'action,at,note\na,2025-03-01 10:00,"x, ""y""\nz"\nb,01/13/2025,\\N\n',
     b'action\tnote\na\t"said \\"yes\\" twice"\nb\t[[1, 2], [3, 4]]\n',
-    b'{"action": "a", "x": {"y": [1, null, {}]}, "at": 5}\n{"action": "b", "x": {"z": "\\ud83d"}, "at": "1 Mar 2025"}\n',
+    b'{"action": "a", "x": {"y": [1, null, {}]}, "at": 5}\n{"action": "b", "x": {"z": "\\ud83d"}, '
+    b'"at": "1 Mar 2025"}\n',
     b'[{"action": "a", "x": [[1.5], []]}, {"action": "b", "x": true}]',
 ]
 

@@ -1,6 +1,7 @@
 """Each command is flags, one call of `tsprop_jax.logs`, and printing. Results go to standard output."""
 
 import json
+import sys
 from typing import Any
 
 import click
@@ -47,7 +48,8 @@ def score(path: str, **keywords: Any) -> None:
 @as_json
 @flags(
     logs.replay,
-    f"model prior batch {ACCOUNT} epsilon arms all_arms posteriors report prefix double on_error formula_guard action reward features {_SLATES}",
+    f"model prior batch {ACCOUNT} epsilon arms all_arms posteriors report prefix double on_error "
+    f"formula_guard action reward features {_SLATES}",
     model={"required": True},
 )
 def replay(path: str, as_json: bool = False, **keywords: Any) -> None:
@@ -61,7 +63,8 @@ def replay(path: str, as_json: bool = False, **keywords: Any) -> None:
 @as_json
 @flags(
     logs.evaluate,
-    "target target_propensity logging epsilon batch unit cost confidence max_weight report double rtol on_error cluster "
+    "target target_propensity logging epsilon batch unit cost confidence max_weight report double "
+    "rtol on_error cluster "
     f"action reward propensity {_SLATES} features {POLICY} model {ACCOUNT}",
     logging={"help": "The policy that wrote the log, in place of a propensity column; or replay, to rebuild it."},
 )
@@ -74,9 +77,10 @@ def evaluate(path: str, as_json: bool = False, **keywords: Any) -> None:
         raise click.UsageError(
             "name a policy with --target, or the column of its propensities with --target-propensity"
         )
-    results = logs.evaluate(path, **keywords | {"target": list(keywords["target"])})
+    keywords["target"] = list(keywords["target"])
+    results = logs.evaluate(path, **keywords)
     _print(results, as_json)
-    if as_json or not click.get_text_stream("stdout").isatty():  # else they are on the screen already
+    if as_json or not sys.stdout.isatty():  # else they are on the screen already
         for finding in results.agreement.findings if results.agreement else ():
             note(f"warning: the log does not agree with --logging. {finding}")
         for name, warning in ((name, x) for name, target in results.targets.items() for x in target.warnings):
@@ -112,17 +116,19 @@ def fit(path: str, **keywords: Any) -> None:
 @as_json
 @flags(
     logs.learn,
-    "policy logging objective max_weight variance_penalty divergence_penalty min_exploration learning_rate max_steps seed "
+    "policy logging objective max_weight variance_penalty divergence_penalty min_exploration "
+    "learning_rate max_steps seed "
     f"cost rtol confidence on_error action reward propensity {_SLATES} features {POLICY}",
     policy={"required": True, "metavar": "START", "help": "A policy file or a table of arms."},
 )
 def learn(path: str, as_json: bool = False, **keywords: Any) -> int:
     """Improve START by gradient ascent on its estimated value on LOG."""
     _print(learned := logs.learn(path, **keywords), as_json)
-    for warning in learned.warnings if as_json or not click.get_text_stream("stdout").isatty() else ():
+    for warning in learned.warnings if as_json or not sys.stdout.isatty() else ():
         note(f"warning: {warning}")
     training = learned.training
     note(
-        f"Wrote the best policy, of step {training.best.step:,}, to {keywords['output']}; training stopped: {training.stopped}"
+        f"Wrote the best policy, of step {training.best.step:,}, to {keywords['output']}; training "
+        f"stopped: {training.stopped}"
     )
     return 130 if training.stopped == "interrupted" else 0

@@ -178,7 +178,8 @@ def flags(function: Callable[..., Any], listed: str, **changed: dict[str, Any]) 
             flag = f"--{name.replace('_', '-')}"
             if name in ("intercept", "formula_guard"):
                 flag, settings = f"{flag}/--no-{flag[2:]}", {"default": default}  # type: ignore[dict-item]
-            given = click.option(flag, **settings | FLAGS[name] | changed.get(name, {}))(given)
+            whole: dict[str, Any] = settings | FLAGS[name] | changed.get(name, {})
+            given = click.option(flag, **whole)(given)
         return given
 
     return decorate

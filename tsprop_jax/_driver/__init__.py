@@ -49,7 +49,10 @@ def _total_of_piece(step: Pass, placed: Placed) -> tuple[Any, Counts]:
 
 @dataclasses.dataclass
 class Driver:
-    """A job's `work` takes `Rows`, rejects the bad ones, and computes on the rest. What then happens is decided here."""
+    """A job's `work` takes `Rows`, rejects the bad ones, and computes on the rest.
+
+    What then happens is decided here.
+    """
 
     given: Any  # the log, as the caller gave it
     log: Source

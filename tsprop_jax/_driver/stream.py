@@ -44,10 +44,14 @@ class Placed(NamedTuple):
 
 def _ahead(items: Iterator[T]) -> Iterator[T]:
     context = contextvars.copy_context()
+
+    def read() -> T | None:
+        return context.run(lambda: next(items, None))
+
     with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(context.run, next, items, None)
+        coming = reader.submit(read)
         while (item := coming.result()) is not None:
-            coming = reader.submit(context.run, next, items, None)
+            coming = reader.submit(read)
             yield item
 
 

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -33,7 +33,7 @@ class _Dialect(NamedTuple):
 def _dialect(head: str, start: int, delimiter: str, options: Options, marks: frozenset[str]) -> _Dialect:
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
     file = io.StringIO(head[start:], newline="")
-    style = csv.QUOTE_NONE if options.quoting == "none" else csv.QUOTE_MINIMAL
+    style: Literal[0, 3] = csv.QUOTE_NONE if options.quoting == "none" else csv.QUOTE_MINIMAL
     reader = csv.reader(iter(file.readline, ""), delimiter=delimiter, skipinitialspace=delimiter != " ", quoting=style)
     found = [(row, start + file.tell()) for row in itertools.islice(reader, ROWS_SEARCHED)] or [([], start)]
     index, n_known = find_header([row for row, _ in found], options, marks)
@@ -62,7 +62,8 @@ def _by_arrow(chunk: bytes, delimiter: str, names: list[str], quoted: bool) -> p
 
 def _by_python(chunk: bytes, delimiter: str, names: list[str], quoted: bool) -> pa.RecordBatch:
     """For a chunk in which some row has too few or too many cells. Such a row is `DAMAGE`d."""
-    file, style = io.StringIO(chunk.decode(), newline=""), csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+    file = io.StringIO(chunk.decode(), newline="")
+    style: Literal[0, 3] = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     rows: list[list[str | None]] = []
     for cells in csv.reader(file, delimiter=delimiter, quoting=style):
         if len(cells) == len(names):

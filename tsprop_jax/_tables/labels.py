@@ -68,7 +68,7 @@ def matched(texts: Sequence[str], known: Mapping[str, int]) -> np.ndarray:
     by_meaning: dict[object, list[str]] = {}
     for name in known:
         by_meaning.setdefault(_meaning(name), []).append(name)
-    for i in np.flatnonzero(found < 0):
+    for i in np.flatnonzero(found < 0).tolist():
         if (meaning := _meaning(texts[i])) is not None and len(alike := by_meaning.get(meaning, [])) == 1:
             if isinstance(meaning, str) or isinstance(texts[i], Fraction) or isinstance(alike[0], Fraction):
                 found[i] = known[alike[0]]

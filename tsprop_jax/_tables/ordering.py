@@ -38,7 +38,8 @@ class Ordering(NamedTuple):
                 values = list(map(natural_key, texts))
                 values = [(tuple(parts), text) for parts, text in values]
         known = sorted({x for x in values if isinstance(x, int | float | tuple | datetime.datetime)})  # type: ignore[type-var]
-        rank, pairs = {x: i for i, x in enumerate(known)}, list(zip(texts, values, strict=True))
+        rank: dict[object, int] = {x: i for i, x in enumerate(known)}
+        pairs = list(zip(texts, values, strict=True))
         reasons = {text: UNCLEAR_ADVICE if x == AMBIGUOUS else reason for text, x in pairs if x not in rank}
         ranks = {text: rank[x] for text, x in pairs if x in rank}
         return cls(ranks, reasons, [text for _, text in sorted({i: str(text) for text, i in ranks.items()}.items())])

@@ -61,7 +61,8 @@ def whole_rows(blocks: Iterable[bytes], delimiter: str, quoting: str) -> Iterato
             break
     if rest.strip():
         raise LogError(
-            f"a quote is never closed, in the row that starts {rest[:60].decode(errors='ignore')!r}; is the file truncated? {_ADVICE}"
+            f"a quote is never closed, in the row that starts {rest[:60].decode(errors='ignore')!r}; "
+            f"is the file truncated? {_ADVICE}"
         )
 
 

@@ -105,9 +105,9 @@ def open_workbook(path: Path, name: Any, options: Options, marks: frozenset[str]
     if cells := book[title].uncomputed:
         raise LogError(f"the formulas in {listed(cells, 4)} have no stored values; open the workbook and save it again")
     _unmerge(book[title], list(_filled_rows(book[title]))[headers[title][0]])
-    header, *rows = list(_filled_rows(book[title]).values())[headers[title][0] :]
+    header, *body = list(_filled_rows(book[title]).values())[headers[title][0] :]
     names = column_names(header)
-    batch = pa.record_batch([pa.array([row[i] for row in rows], pa.string()) for i in range(len(names))], names=names)
+    batch = pa.record_batch([pa.array([row[i] for row in body], pa.string()) for i in range(len(names))], names=names)
 
     def read(columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         yield batch.select(columns)

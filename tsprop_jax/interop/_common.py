@@ -49,7 +49,10 @@ def with_noise(
 
 
 def refuse_ties(posterior: Posterior, owner: str) -> Posterior:
-    """Libraries break a tie by the arms' order, or by a sort that depends on the processor. We would split it evenly."""
+    """Libraries break a tie by the arms' order, or by a sort that depends on the processor.
+
+    We would split it evenly.
+    """
     parameters = (
         np.broadcast_arrays(*posterior._parameters) if isinstance(posterior, Independent) else posterior._parameters
     )
@@ -59,7 +62,8 @@ def refuse_ties(posterior: Posterior, owner: str) -> Posterior:
         to_one = special.betainc(second, first, 2.0**-53) if isinstance(posterior, Beta) else 0 * first
         if first.shape[-1] > 1 and any((np.sort(x)[..., -2:].prod(-1) > 1e-6).any() for x in (to_zero, to_one)):
             raise UnsupportedError(
-                f"{owner}'s parameters are so small that draws round to 0 or 1 and tie, and it breaks ties by the arms' order"
+                f"{owner}'s parameters are so small that draws round to 0 or 1 and tie, and it breaks "
+                "ties by the arms' order"
             )
         return posterior
     loc, spread = parameters[-2:]

@@ -19,8 +19,10 @@ from tsprop_jax.logs._score import logged_columns, policy_of
 from tsprop_jax.ope._agreement import SPREAD, ActionTally, Agreement
 
 _TIMING = (
-    "Does each row get a posterior from after it was played, such as the next day's? Or did the system mix in uniform choices (--epsilon)?",
-    "Does each row get a posterior from well before it was played? Or did the system sharpen its posterior, or use less uniform mixing?",
+    "Does each row get a posterior from after it was played, such as the next day's? Or did the "
+    "system mix in uniform choices (--epsilon)?",
+    "Does each row get a posterior from well before it was played? Or did the system sharpen its "
+    "posterior, or use less uniform mixing?",
 )
 
 
@@ -109,4 +111,5 @@ def check(
         if not driver.counts.used:
             raise LogError("there are no good rows to check")
     driver.warn_of_skipped()
-    return Checked(*actions.verdict(found), driver.counts.used, driver.counts.skipped)
+    agrees, p_value, findings = actions.verdict(found)
+    return Checked(agrees, p_value, findings, driver.counts.used, driver.counts.skipped)

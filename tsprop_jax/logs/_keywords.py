@@ -107,7 +107,8 @@ def options_of(given: dict[str, Any], *allowed: str, others: tuple[Any, ...] = (
     """`others` are more columns that the job's own keywords name."""
     if unknown := [name for name in given if name not in (*allowed, *READING)]:
         raise TypeError(
-            f"unexpected keyword {unknown[0]!r}; the options for columns and files are {', '.join((*allowed, *READING))}"
+            f"unexpected keyword {unknown[0]!r}; the options for columns and files are "
+            f"{', '.join((*allowed, *READING))}"
         )
     found = {name: x for name, x in given.items() if x is not None}
     found |= {name: names(x) for name, x in found.items() if name in ("features", "on", "arms")}
@@ -127,7 +128,11 @@ def options_of(given: dict[str, Any], *allowed: str, others: tuple[Any, ...] = (
     if (mark := "\t" if found.get("delimiter") in ("tab", "\\t") else found.get("delimiter")) is not None:
         if len(mark) != 1 or not mark.isascii() or mark in '"\r\n':
             raise LogError("--delimiter must be one character, or 'tab'")
-    settled = {"delimiter": mark, "prior": tuple(prior.items()), "others": tuple(map(str, filter(None, others)))}
+    settled: dict[str, Any] = {
+        "delimiter": mark,
+        "prior": tuple(prior.items()),
+        "others": tuple(map(str, filter(None, others))),
+    }
     return dataclasses.replace(Options(flags=in_the_command.get()), **found | settled)
 
 

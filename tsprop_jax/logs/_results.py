@@ -109,7 +109,10 @@ def estimate_header(confidence: float) -> list[str]:
 
 
 def estimate_cells(estimate: Estimate, like: Estimate | None = None) -> list[str]:
-    """The cells under `estimate_header`. If its own interval cannot be trusted, it has the digits of the one it is `like`."""
+    """The cells under `estimate_header`.
+
+    If its own interval cannot be trusted, it has the digits of the one it is `like`.
+    """
     value, _, lower, upper, ess = map(float, estimate)
     places = decimals(like or estimate)
     if like is not None:

@@ -71,7 +71,10 @@ def _of_rows(policy: InLog, n_positions: int, most_rows: int, rows: Rows) -> lis
         _check_depth(n_positions, len(scores.labels))
         found.append(np.asarray(scores.p) * (position < (n_available := scores.n_available))[:, None])
     return [
-        Entry({"row": rows.first + i + 1}, {scores.labels[arm]: p[arm].tolist() for arm in np.flatnonzero(available)})
+        Entry(
+            {"row": rows.first + i + 1},
+            {scores.labels[arm]: p[arm].tolist() for arm in np.flatnonzero(available).tolist()},
+        )
         for i, (p, available) in enumerate(zip(np.stack(found, -1), np.asarray(scores.available), strict=True))
     ]
 

@@ -21,7 +21,10 @@ def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @dataclasses.dataclass(frozen=True)
 class Grouped:
-    """For each distinct key, the sums of some named terms. Parts are merged only now and then, which keeps that cheap."""
+    """For each distinct key, the sums of some named terms.
+
+    Parts are merged only now and then, which keeps that cheap.
+    """
 
     names: tuple[Any, ...]
     parts: tuple[tuple[np.ndarray, np.ndarray], ...]  # keys [group, part of the key], and sums [term, group]

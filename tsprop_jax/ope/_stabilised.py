@@ -100,7 +100,8 @@ class Stabiliser:
         origin: float,
     ) -> Self:
         """`batch` numbers the batches in their order. `pairs` are the policies that will be compared."""
-        r, terms, firsts = reward - origin, {"n": np.ones(len(reward))}, {}
+        r, terms = reward - origin, {"n": np.ones(len(reward))}
+        firsts: dict[str, np.ndarray] = {}
         for name, (w, square, starved) in policies.items():
             firsts |= {("w", name): w, ("wr", name): w * r}
             square, starved = np.broadcast_arrays(square, starved, w)[:2]

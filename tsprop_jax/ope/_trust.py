@@ -41,7 +41,8 @@ class WeightSummary:
         if ess < max(_LEAST_ESS, _LEAST_ESS_SHARE * n):
             found.append(
                 f"The effective sample size is low: the {n:,.0f} rows say only as much of this policy as {ess:,.0f} of "
-                "its own would. The interval may be too narrow. Collect more rows, or let the logging policy explore more."
+                "its own would. The interval may be too narrow. Collect more rows, or let the "
+                "logging policy explore more."
             )
         if abs(mean - 1) > np.clip(4 * np.sqrt(max(ww / n - mean**2, 0) / n), 0.03, 0.25):
             found.append(
@@ -52,7 +53,8 @@ class WeightSummary:
             share := max(ratio(self.largest.sum(1), np.array([w, wr])))
         ) > _DOMINANT_SHARE and n > _FEW / _DOMINANT_SHARE:
             found.append(
-                f"A few rows dominate: {_FEW} of them decide {share:.0%} of the estimate. Look at those rows, or collect more."
+                f"A few rows dominate: {_FEW} of them decide {share:.0%} of the estimate. Look at "
+                "those rows, or collect more."
             )
         if rewarded < _LEAST_REWARDED:
             found.append(

@@ -84,7 +84,7 @@ def has_cusp(box: Box) -> Array:
 
 
 def _resolved(lower: Array, upper: Array, width: Array, covariance: Array) -> tuple[Array, Array, Array, Any]:
-    """Widens any side too thin for floats to place its ends. Also gives the log factor that undoes that, and the errors.
+    """Widens any side too thin for floats to place its ends. Also gives the log factor that undoes that, and errors.
 
     The density is all but constant across such a side, unless another variable is nearly its copy.
     """

@@ -31,7 +31,10 @@ def _hashed(rows: Rows, column: str) -> np.ndarray:
 
 
 def _periods(table: ArmTable) -> list[str]:
-    """The keys that are moments in time. Others, such as segments, must not be batches, which are weighted unequally."""
+    """The keys that are moments in time.
+
+    Others, such as segments, must not be batches, which are weighted unequally.
+    """
     return [
         name for name, values in table.on.items() if _OF_TIME.search(plain(name)) or all(instants(values[:50], "dmy"))
     ]
@@ -90,7 +93,8 @@ class Design:
     def warnings(self, watched: list[Grouped], knows_every_arm: bool) -> list[str]:
         if self.has_batches:
             lacking = (
-                "The logging policy's chances of the arms that it did not play are unknown, so batches cannot be evened "
+                "The logging policy's chances of the arms that it did not play are unknown, so "
+                "batches cannot be evened "
                 "out, and the interval may be too narrow. Pass --logging, or score the log with --all-arms first."
             )
             return [lacking] * (not knows_every_arm)
@@ -110,7 +114,7 @@ class Design:
 
 
 def _differs(grouped: Grouped) -> bool:
-    """Whether the groups' mean propensities differ by more than chance would, once in 100,000 times, and by enough to matter."""
+    """Whether the groups' mean propensities differ by enough to matter, and by more than chance would (1e-5)."""
     n, p, pp = grouped.table()[1].values()
     mean, df = p.sum() / n.sum(), len(n) - 1
     between, within = n @ (p / n - mean) ** 2, (pp - p * p / n).sum()

@@ -111,7 +111,10 @@ class Evaluated(Result):
         failed = [" ".join(["The log does not agree with the policy said to have written it.", *findings])] * bool(
             findings
         )
-        left_out = f"{counted(self.n_skipped, 'bad row')} had to be left out. If such rows differ from the rest, the estimate is biased."
+        left_out = (
+            f"{counted(self.n_skipped, 'bad row')} had to be left out. If such rows differ from the rest, "
+            "the estimate is biased."
+        )
         return failed + [left_out] * bool(self.n_skipped)
 
     def _answer(self, difference: Difference) -> Answer:

@@ -120,7 +120,10 @@ class Evaluation:
         columns = [head.reward_column, *self.design.columns]
         columns += [find(head.names, x.name, _TARGET_ADVICE) for x in self.targets.values() if isinstance(x, Column)]
         if self.logging is None:
-            advice = "name its column with --propensity, or pass --logging with the policy that wrote the log, or --logging replay"
+            advice = (
+                "name its column with --propensity, or pass --logging with the policy that wrote the "
+                "log, or --logging replay"
+            )
             columns.append(find(head.names, head.options.propensity, advice))
         for policy in filter(None, (self.logging, self.recorded, *self.policies.values())):
             columns += logged_columns(head, policy)
@@ -128,7 +131,7 @@ class Evaluation:
 
     def _logged(self, rows: Rows, question: Question) -> tuple[np.ndarray, Scores | None]:
         if self.logging is None:
-            return rows.logged(), self.recorded and self.recorded.score(rows, question)
+            return rows.logged(), self.recorded.score(rows, question) if self.recorded else None
         scores = self.logging.score(rows, question).mixed(self.epsilon)
         scores.reject_lacking(rows)
         rows.reject(scores.log_p == -np.inf, rows.action_column, "the logging policy never plays this arm")
@@ -137,10 +140,11 @@ class Evaluation:
     def _weights(self, rows: Rows, log_logging: np.ndarray, scores: dict[str, Scores]) -> dict[str, np.ndarray]:
         blamed, weights = rows.action_column if self.logging else find(rows.names, rows.options.propensity, ""), {}
         for name, target in self.targets.items():
-            is_column = isinstance(target, Column)
             log_p = (
-                rows.log_probabilities(target.name, _TARGET_ADVICE, zero_too=True) if is_column else scores[name].log_p
-            )  # type: ignore[union-attr]
+                rows.log_probabilities(target.name, _TARGET_ADVICE, zero_too=True)
+                if isinstance(target, Column)
+                else scores[name].log_p
+            )
             log_weight = log_p - np.where(rows.good, log_logging, 0)
             rows.reject(
                 log_weight > _LARGEST_LOG_WEIGHT, blamed, "the logging propensity is so small that the weight overflows"

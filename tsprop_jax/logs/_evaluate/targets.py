@@ -42,7 +42,9 @@ def _short_name(given: Any) -> str:
     if not is_path(rest):
         return kind or "target"
     path = Path(rest)
-    return f"{kind or ''} {(path.with_suffix('') if path.suffix in ('.gz', '.bz2', '.zst', '.xz', '.lz4', '.zip') else path).stem}".strip()
+    if path.suffix in (".gz", ".bz2", ".zst", ".xz", ".lz4", ".zip"):
+        path = path.with_suffix("")
+    return f"{kind or ''} {path.stem}".strip()
 
 
 def named(target: Any, target_propensity: Any) -> dict[str, Any]:
@@ -93,7 +95,8 @@ def loaded(driver: Driver, targets: dict[str, Any], log: Any, logging: Any) -> d
         elif kind == "each":
             if len(arms) > _MOST_IN_TURN:
                 raise LogError(
-                    f"{len(arms):,} arms are more than the {_MOST_IN_TURN} that 'each' takes in turn; name some as 'always:ARM'"
+                    f"{len(arms):,} arms are more than the {_MOST_IN_TURN} that 'each' takes in turn; "
+                    "name some as 'always:ARM'"
                 )
             if twice := [x for arm in arms if (x := f"always {arm}") in targets]:
                 raise LogError(f"a target is named twice: {listed(twice)}")

@@ -119,10 +119,9 @@ def replay(
         work = _Work(policy, all_arms, bool(table) and not account.batch)
         columns = logged_columns(driver.head(), policy)
         result = driver.copy(work, columns, policy.width, "Replaying", path, prefix=prefix, guard=formula_guard)
-    checked, notes = (
-        Checked(*work.actions.verdict(policy), driver.counts.used, driver.counts.skipped),
-        list(map(worded, policy.notes())),
-    )
+    agrees, p_value, findings = work.actions.verdict(policy)
+    checked = Checked(agrees, p_value, findings, driver.counts.used, driver.counts.skipped)
+    notes = list(map(worded, policy.notes()))
     if report is not None:
         write_report(
             Path(report),

@@ -137,4 +137,7 @@ class Availability:
             return
         yield from (f"Arms taken to be available for {listed(key)}: {text}." for key, text in list(lines.items())[:6])
         if len(lines) > 6:
-            yield f"The other {len(lines) - 6:,} segments likewise have the arms that they played; --arms gives all the same ones."
+            yield (
+                f"The other {len(lines) - 6:,} segments likewise have the arms that they played; --arms "
+                "gives all the same ones."
+            )

@@ -125,7 +125,10 @@ class Linear:
 
 @dataclasses.dataclass
 class Logistic:
-    """Laplace's approximation after each update, as in `models.LogisticRegression`. With a window, it is fitted anew."""
+    """Laplace's approximation after each update, as in `models.LogisticRegression`.
+
+    With a window, it is fitted anew.
+    """
 
     account: Account
     prior: tuple[np.ndarray, ...]

@@ -71,6 +71,9 @@ def chances(
         if len(rare := np.flatnonzero(played < _LIKELY)):
             cases, case = np.unique((which[rare] * n_arms + action[rare]) * depth + position[rare], return_inverse=True)
             own, arm, place = np.unravel_index(cases, (n_posteriors, n_arms, depth))
-            where = {"position": place if depth > 1 else None, "mask": None if mask is None else mask[own]}
+            where: dict[str, Any] = {
+                "position": place if depth > 1 else None,
+                "mask": None if mask is None else mask[own],
+            }
             log_p[rare] = np.asarray(log_propensity(family(*(x[own] for x in posteriors[:2])), arm, **where))[case]
     return log_p, p

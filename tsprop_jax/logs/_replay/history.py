@@ -76,7 +76,8 @@ class History:
                 else f"not played before {first}"
             )
             yield (
-                f"Arm {labels[arm]!r}{f' of {listed(self.keys[segment])}' * bool(self.keys[segment])} was {when}, though "
+                f"Arm {labels[arm]!r}{f' of {listed(self.keys[segment])}' * bool(self.keys[segment])} "
+                f"was {when}, though "
                 f"{self._due[late, segment, arm]:,.0f} plays were due. Did it {'retire' if late else 'join late'}? "
                 "Say when with --availability, or pass --availability played."
             )

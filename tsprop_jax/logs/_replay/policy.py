@@ -93,7 +93,8 @@ class Replayed:
             ]
         ):
             warn(
-                f"--prior lacks {listed(new)}, so they start from {', '.join(f'{k}={x:g}' for k, x in prior.values.items())}"
+                f"--prior lacks {listed(new)}, so they start from "
+                f"{', '.join(f'{k}={x:g}' for k, x in prior.values.items())}"
             )
         available = Availability.of(reading, survey, given_arms, stated)
         history, slates = History(reading, survey, n_rows), bool(options.position)
@@ -252,8 +253,14 @@ class Replayed:
         """What was assumed."""
         yield from self.available.described(self.reading)
         if self.account.prior is None:
-            yield f"Prior taken to be {', '.join(f'{name}={x:g}' for name, x in self.prior.values.items())}; --prior changes it."
+            yield (
+                "Prior taken to be "
+                f"{', '.join(f'{name}={x:g}' for name, x in self.prior.values.items())}; --prior changes it."
+            )
         if self.account.model in ("normal", "linear") and self.account.noise_variance is None:
             yield "Rewards taken to have a noise variance of 1; --noise-variance changes it."
         if not (self.account.batch or self.account.time):
-            yield f"Updates taken to follow every {'slate' if self.slates else 'row'}, in the log's order; --batch or --time changes it."
+            yield (
+                f"Updates taken to follow every {'slate' if self.slates else 'row'}, in the log's order; "
+                "--batch or --time changes it."
+            )

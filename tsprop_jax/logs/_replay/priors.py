@@ -74,7 +74,7 @@ class Prior:
             for ours, theirs in zip(
                 (first, second), policy.parameters if isinstance(policy, ArmTable) else (), strict=False
             ):
-                ours[own >= 0] = theirs[self._table_row(policy, key), own[own >= 0]]  # type: ignore[arg-type]
+                ours[own >= 0] = theirs[self._table_row(policy, key), own[own >= 0]]  # type: ignore[arg-type, index]
             return first, second
         mean, precision = first[:, None] * np.ones(n_inputs), second[:, None, None] ** -2 * np.eye(n_inputs)
         diagonal = self.account.diagonal
