@@ -74,9 +74,10 @@ class Answer(NamedTuple):
 
 
 def _span(value: float, lower: float, upper: float, mark: str = "") -> tuple[str, str]:
-    places = decimals(Estimate(value, 0, lower, upper, 0)) - bool(mark)
+    places = decimals(Estimate(value, 0, lower, upper, 0))
+    places = max(places - 1, 0) if mark else places
     first, *ends = (
-        f"{'+' * bool(round(x, places) > 0)}{rounded(x, max(places, 0) if mark else places)}{mark}"
+        f"{'+' * bool(round(x, places) > 0)}{rounded(x, places)}{mark}"
         for x in (value, lower, upper)
     )
     return first, " to ".join(ends)
@@ -154,7 +155,9 @@ class Evaluated(Result):
             else "takes the logging policy to be fixed"
         ]
         design.append(f"keeps the rows of each {self.unit!r} together" if self.unit else "takes rows to be unrelated")
-        return f"Estimated from {counted(self.n_rows, 'row')} by stabilised SNIPS, which here {' and '.join(design)}."
+        method = f"Estimated from {counted(self.n_rows, 'row')} by stabilised SNIPS, which here {' and '.join(design)}."
+        paired = "A difference compares the policies update by update, so it need not be the gap between their means."
+        return f"{method}\n{paired}" if self.batches else method
 
     def _cells(self, name: str, estimator: str) -> list[str]:
         found = self.targets[name].estimates
@@ -185,7 +188,7 @@ class Evaluated(Result):
         ]
         yield lines + [f"{'Doubt about all' if len(answers) > 1 else '  Doubt'}: {x}" for x in common]
         yield self._overview()
-        yield [self._method, *self.notes]
+        yield [*self._method.splitlines(), *self.notes]
         if len(self.targets) <= 3:
             yield from map(self._detail, self.targets)
             yield [f"{NO_INTERVAL} marks an estimator whose interval would leave out its main error on this log."]
