@@ -124,11 +124,13 @@ def test_derivatives_of_correlated_arms():
 
 
 @pytest.mark.parametrize("loading", [0.5, 30.0], ids=["apart", "near copies"])
+@pytest.mark.filterwarnings("ignore:mvn_cdf reached an error")
 def test_a_box_with_a_very_thin_side(loading):
     width, scale = 10.0 ** -np.arange(2, 11), np.ones(6)
     lower = np.tile([1.3, -1, -np.inf, -np.inf, -1, -np.inf], (9, 1))
     upper = np.c_[1.3 + width, np.full((9, 5), 2.0)]
     found = tp.mvn_cdf(upper, 0, loading**2 + np.eye(6), lower=lower)
     truth = np.array([exact.one_factor_box(*box, loading * scale, scale) for box in zip(lower, upper, strict=True)])
-    assert (np.abs(found.value - truth) <= np.maximum(found.error, 0.02 * truth * (loading > 1))).all()
-    assert loading > 1 or found.value == pytest.approx(truth, rel=0.02)
+    assert (np.abs(found.value - truth) <= found.error).all()
+    resolved = 4 if loading > 1 else 9  # beside a near copy, float32 cannot place the ends of a thinner side
+    assert found.value[:resolved] == pytest.approx(truth[:resolved], rel=0.02, abs=0)

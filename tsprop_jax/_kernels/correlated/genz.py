@@ -162,6 +162,9 @@ def log_probability(
         settled = settled if singular_too and not plain else ~singular
         seed = jnp.zeros(settled.shape, jnp.uint32) if block.position is None else block.position
         tilt = jnp.zeros_like(prepared.upper) if plain else minimax_tilt(prepared, ~singular)
+        if not plain:  # a tilt does nothing across a thin side, but subtracting it would round the side's ends together
+            width = lax.stop_gradient(jnp.minimum(prepared.upper - prepared.lower, 1e3))
+            tilt = jnp.where((width * jnp.abs(tilt) < 0.5) & (width < 0.5), 0, tilt)
         row = prepared, last, tilt, seed, settled
         log_p, relative, n_points, slopes = _each_row(lambda row: _average(row, goal, plain, gradient), row)
         if plain and (goal.relative or goal.tolerance < DEFAULT_TOLERANCE):
