@@ -76,10 +76,7 @@ class Answer(NamedTuple):
 def _span(value: float, lower: float, upper: float, mark: str = "") -> tuple[str, str]:
     places = decimals(Estimate(value, 0, lower, upper, 0))
     places = max(places - 1, 0) if mark else places
-    first, *ends = (
-        f"{'+' * bool(round(x, places) > 0)}{rounded(x, places)}{mark}"
-        for x in (value, lower, upper)
-    )
+    first, *ends = (f"{'+' * bool(round(x, places) > 0)}{rounded(x, places)}{mark}" for x in (value, lower, upper))
     return first, " to ".join(ends)
 
 
