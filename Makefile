@@ -15,9 +15,11 @@ test: .venv/installed-dev
 test-all:
 	$(MAKE) test MARKS=
 
-# The part of test-all that fits in CI: Normal arms as users' builds compile them, several devices, and an old cache.
+# The part of test-all that fits in CI: Normal arms as users' builds compile them, several devices, an old cache,
+# and the slowest tests of training and of memory.
 test-share: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -m thorough -k "Normal32 or sharded or release_filled"
+	$(BIN)/pytest -n auto --maxprocesses 4 -m thorough \
+		-k "Normal32 or sharded or release_filled or test_training or learning_curve or one_covariance"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -142,6 +142,7 @@ def test_the_slope_of_the_cdf_in_a_correlation_near_1(n):
     np.testing.assert_allclose(slope, [np.nan, 0, 0, 0, *near], rtol=0.02, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_one_covariance_for_many_rows_is_not_copied():
     n_rows, factor = 4000, np.r_[np.linspace(-1, 1, 59), 2].astype(np.float32)[:, None]
     posterior = tp.MultivariateNormal(np.zeros((n_rows, 60), np.float32), factor @ factor.T)

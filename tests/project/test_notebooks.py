@@ -13,7 +13,12 @@ def test_the_papers_estimators_converge_to_the_simulated_truth():
 
 
 @pytest.mark.parametrize(
-    "name, words", [("paper_experiment", "true value"), ("first_use", "rows agree"), ("learning_curve", "of the gap")]
+    "name, words",
+    [
+        ("paper_experiment", "true value"),
+        ("first_use", "rows agree"),
+        pytest.param("learning_curve", "of the gap", marks=pytest.mark.thorough),
+    ],
 )
 def test_notebooks_run_at_a_small_size(name, words):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
