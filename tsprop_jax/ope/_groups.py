@@ -9,6 +9,7 @@ import numpy as np
 from tsprop_jax.ope._formulas import ratio, z_score
 
 FEWEST_UNITS = 10
+_FEWEST_CLUSTERS = 30  # below this, a few heavy users make the variance too small even with Student's t
 
 
 def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,5 +83,5 @@ def clustered_stderr(influence: Any, n_rows: int, n_units: float) -> Any:
 def too_few_units(n_units: float, noun: str) -> list[str]:
     advice = "so the interval cannot be trusted. Collect more, or spread the traffic more evenly."
     return [f"Once weighted, the evidence comes from only about {n_units:.0f} {noun}, {advice}"] * bool(
-        n_units < FEWEST_UNITS
+        n_units < (_FEWEST_CLUSTERS if noun == "units" else FEWEST_UNITS)
     )
