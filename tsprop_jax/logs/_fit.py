@@ -34,9 +34,6 @@ class Fitted(PolicyResult):
     n_rows: int
     n_skipped: int
 
-    def _stored(self) -> Storable:
-        return self._policy
-
     @property
     def summary(self) -> str:
         policy = self._policy

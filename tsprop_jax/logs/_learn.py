@@ -43,9 +43,6 @@ class Learned(PolicyResult):
     confidence: float
     cost: bool
 
-    def _stored(self) -> Storable:
-        return self._policy
-
     @property
     def clear_gain(self) -> bool:
         return bool(self.difference.upper < 0 if self.cost else self.difference.lower > 0)

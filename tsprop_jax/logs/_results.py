@@ -82,8 +82,10 @@ def check_policy_output(output: Any, *inputs: Any) -> Path:
 class PolicyResult(Result):
     """It can be given wherever a policy is wanted."""
 
+    _policy: Storable
+
     def _stored(self) -> Storable:
-        raise NotImplementedError
+        return self._policy
 
     def save(self, path: Any) -> None:
         """Writes a policy file, whose name must end in .npz."""
