@@ -50,7 +50,7 @@ def _estimate(value: Any, influence: Any, ess: Any, confidence: float, unit: Any
     unit, centred = numbered("unit", unit, n_rows), influence - influence.mean()
     n_units = float(effective_count(np.bincount(unit, weight if isinstance(weight, np.ndarray) else None)))
     by_unit = jax.ops.segment_sum(centred, unit, unit.max() + 1) if is_traced(centred) else np.bincount(unit, centred)
-    for message in too_few_units(n_units, "units"):
+    for message in too_few_units(n_units):
         warnings.warn(message, stacklevel=3)
     stderr = clustered_stderr(by_unit, n_rows, n_units)
     return _formulas.with_interval(value, stderr, ess, confidence, t_score(confidence, n_units))

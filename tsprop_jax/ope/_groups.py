@@ -8,8 +8,8 @@ import numpy as np
 
 from tsprop_jax.ope._formulas import ratio, z_score
 
-FEWEST_UNITS = 10
-_FEWEST_CLUSTERS = 30  # below this, a few heavy users make the variance too small even with Student's t
+_FEWEST_ROWS = 10
+_FEWEST_UNITS = 30  # below this, a few heavy users make the variance too small even with Student's t
 
 
 def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,8 +80,9 @@ def clustered_stderr(influence: Any, n_rows: int, n_units: float) -> Any:
     return ((influence * influence).sum() * n_units / (n_units - 1)) ** 0.5 / n_rows if n_units > 1 else math.inf
 
 
-def too_few_units(n_units: float, noun: str) -> list[str]:
+def too_few_units(n_units: float, *, single_rows: bool = False) -> list[str]:
+    noun, fewest = ("rows", _FEWEST_ROWS) if single_rows else ("units", _FEWEST_UNITS)
     advice = "so the interval cannot be trusted. Collect more, or spread the traffic more evenly."
     return [f"Once weighted, the evidence comes from only about {n_units:.0f} {noun}, {advice}"] * bool(
-        n_units < (_FEWEST_CLUSTERS if noun == "units" else FEWEST_UNITS)
+        n_units < fewest
     )

@@ -174,7 +174,7 @@ class Stabiliser:
         size = share * (1 - share) * span**2 / variance if variance > 1e-14 * span**2 and 0 < share < 1 else n_units
         lower, upper = (self.low + span * x for x in _wilson(share, size, t_score(confidence, n_units)))
 
-        found = too_few_units(n_units, "rows" if self.by_unit is None else "units")
+        found = too_few_units(n_units, single_rows=self.by_unit is None)
         if (starved := float(h @ sums["starved", name] / (h @ sums["n"]))) * math.sqrt(n) > 0.5:
             found.append(
                 f"{starved:.1%} of this policy's choices are ones that the logging policy had all but stopped making, "
