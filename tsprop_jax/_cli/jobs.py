@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from tsprop_jax import logs
-from tsprop_jax._cli.options import ACCOUNT, POLICY, as_json, flags, output, path
+from tsprop_jax._cli.options import ACCOUNT, POLICY, SHAPES, as_json, flags, output, path
 from tsprop_jax._tables.wording import printable
 
-_SLATES = "position first_position"
+_SLATES = f"position first_position {SHAPES}"
 _LOG, _POLICY_FILE = path("LOG"), output("The policy file to write (.npz).")
 
 
@@ -102,8 +102,8 @@ def check(path: str, as_json: bool = False, **keywords: Any) -> int:
 @_POLICY_FILE
 @flags(
     logs.fit,
-    "model prior_variance exploration diagonal shared on_error action reward features",
-    model={"required": True},
+    f"model prior_variance exploration diagonal shared on_error action reward features {SHAPES}",
+    model={"required": True, "type": click.Choice(["beta", "normal", "linear", "logistic"], case_sensitive=False)},
 )
 def fit(path: str, **keywords: Any) -> None:
     """Fit a Bayesian reward model to LOG, and store its Thompson sampling policy."""

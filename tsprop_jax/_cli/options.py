@@ -84,6 +84,9 @@ FLAGS: dict[str, dict[str, Any]] = {
     "propensity": _column("The logged propensity's column."),
     "position": _column("The column of positions in a slate."),
     "first_position": {"type": click.IntRange(0, 1), "help": "The number of the top position."},
+    "trials": _column("Of totals: how many decisions a row stands for. Its reward is their sum."),
+    "request": _column("Of a long log, which has a row for each candidate: labels the rows of one decision."),
+    "chosen": _column("Of a long log: marks the candidate that was played."),
     "features": _names("Feature columns: a,b or 'x*'."),
     "on": _names("The key columns of a table of arms."),
     "family": {"help": "If the columns fit several."},
@@ -137,7 +140,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "noise_variance": _number("Replay: the known variance of a normal or linear reward.  [default: 1]"),
     "intercept": {"help": "Replay: whether a constant 1 follows the features.  [default: intercept]"},
     "time": _column("Replay: each action's time."),
-    "every": {"metavar": "TIME", "help": "Replay: update by the UTC clock, such as 15min, 1h or 1d."},
+    "every": {"metavar": "TIME", "help": "Replay: update by the UTC clock, such as 1h or 1d, or as in 100rows."},
     "reward_time": _column("Replay: when each reward arrived."),
     "by": _names("Replay: a separate bandit for each key."),
     "discount": _number("Replay: each update multiplies the weight of older rewards by this."),
@@ -149,11 +152,18 @@ FLAGS: dict[str, dict[str, Any]] = {
     },
     "smallest": _switch("Replay: play the smallest draw."),
     "rule": {"help": "Replay: how the posterior is played.  [default: thompson]"},
+    "leader_share": _number("Replay: the chance that top-two or runner-up plays the leader.  [default: 0.5]"),
+    "burn_in": _number("Replay: how many batches, or else rows, were split evenly at the start.", int),
+    "floor": _number("Replay: the least share that any arm got."),
     "posteriors": {"type": click.Path(), "help": "Also write each update's posterior, as a table of arms."},
 }
 READING = "encoding delimiter decimal date_order sheet quoting"
 POLICY = "on family arms prior"
-ACCOUNT = "noise_variance intercept diagonal time every reward_time by discount window availability smallest rule"
+SHAPES = "trials request chosen"
+ACCOUNT = (
+    "noise_variance intercept diagonal shared time every reward_time by discount window availability smallest rule "
+    "leader_share burn_in floor"
+)
 
 
 def flags(function: Callable[..., Any], listed: str, **changed: dict[str, Any]) -> Callable[[Any], Any]:

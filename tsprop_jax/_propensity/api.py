@@ -14,7 +14,7 @@ from tsprop_jax._kernels import draws
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import runs
 from tsprop_jax._posteriors import LowRankNormal, Posterior
-from tsprop_jax._propensity import methods
+from tsprop_jax._propensity import correlated_methods, methods
 from tsprop_jax._propensity.arrays import for_each, library
 from tsprop_jax._propensity.request import Request, check_dimension
 from tsprop_jax._runtime.rowwise import apply
@@ -40,10 +40,10 @@ def _one_arm(request: Request, block: Block, *, depth: int = 1, relative: bool =
     if request.method == "qmc":
         goal = runs.Goal(float(request.tolerance or runs.DEFAULT_TOLERANCE), relative, True, float(request.rtol or 0))
         if issubclass(request.family, LowRankNormal):
-            kernel = methods.low_rank(request.n_arms, block.parameters[1].shape[-1], goal, depth)
+            kernel = correlated_methods.low_rank(request.n_arms, block.parameters[1].shape[-1], goal, depth)
         else:
             check_dimension(request.n_arms, "arms")
-            kernel = methods.correlated(request.n_arms, _first_rank(request), goal, depth)
+            kernel = correlated_methods.correlated(request.n_arms, _first_rank(request), goal, depth)
     elif request.method == "closed_form":
         kernel = methods.beta_sums(*kind, relative)
     else:

@@ -12,7 +12,7 @@ from tsprop_jax._checks import check_covariance, check_fits, is_traced, require
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import runs
 from tsprop_jax._posteriors.base import as_array
-from tsprop_jax._propensity import methods
+from tsprop_jax._propensity import correlated_methods
 from tsprop_jax._propensity.arrays import (
     broadcast,
     common_shape,
@@ -91,7 +91,7 @@ def mvn_cdf(
     seed = None if key is None else jax.random.bits(key, tuple(batch), jnp.uint32)
     block = Block(tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs), None, position=seed)
     goal = runs.Goal(float(tolerance or runs.DEFAULT_TOLERANCE), relative=True, strict=False)
-    log_value, error = apply(methods.cdf(n, goal, lower is None), block, len(batch))
+    log_value, error = apply(correlated_methods.cdf(n, goal, lower is None), block, len(batch))
     if is_traced(log_value) or has_nan(log_value):
         _check_values(given, dtype)
     if not is_traced(error) and not (worst := np.asarray(error).max(initial=0)) <= goal.tolerance:

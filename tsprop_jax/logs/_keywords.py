@@ -23,6 +23,7 @@ T = TypeVar("T")
 READING = ("encoding", "delimiter", "decimal", "date_order", "sheet", "quoting")
 POLICY = ("on", "family", "arms", "prior")
 SLATES = ("position", "first_position")
+SHAPES = ("trials", "request", "chosen")
 CHOICES: dict[str, tuple[Any, ...]] = {
     "first_position": (0, 1),
     "family": tuple(sorted(FAMILY_NAMES)),
@@ -30,12 +31,15 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "date_order": ("dmy", "mdy"),
     "quoting": ("standard", "backslash", "none"),
     "on_error": ("stop", "skip"),
-    "model": ("beta", "normal", "linear", "logistic"),
+    "model": ("beta", "normal", "student-t", "linear", "logistic"),
     "objective": ("ips", "snips", "beta_ips"),
-    "rule": ("thompson", "exploration-sampling"),
+    "rule": ("thompson", "exploration-sampling", "top-two", "runner-up"),
 }
 RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "epsilon": (lambda x: 0 <= x <= 1, "from 0 to 1"),
+    "floor": (lambda x: 0 <= x <= 1, "from 0 to 1"),
+    "leader_share": (lambda x: 0 <= x <= 1, "from 0 to 1"),
+    "burn_in": (lambda x: x >= 0 and isinstance(x, numbers.Integral), "a whole number from 0"),
     "discount": (lambda x: 0 < x <= 1, "above 0 and at most 1"),
     "min_exploration": (lambda x: 0 <= x < 1, "from 0 up to 1"),
     "exploration": (lambda x: 1e-6 <= x <= 1e6, "from 1e-6 to 1e6"),
@@ -56,6 +60,8 @@ def _flag(keyword: str) -> str:
 
 def check_values(given: Mapping[str, Any]) -> None:
     for name, value in given.items():
+        if name == "rule" and callable(value):
+            continue
         if name in CHOICES and value is not None and value not in CHOICES[name]:
             raise LogError(f"{_flag(name)} must be one of {listed(CHOICES[name])}, not {value!r}")
         if name in RANGES and value is not None:
@@ -113,7 +119,9 @@ def options_of(given: dict[str, Any], *allowed: str, others: tuple[Any, ...] = (
     found = {name: x for name, x in given.items() if x is not None}
     found |= {name: names(x) for name, x in found.items() if name in ("features", "on", "arms")}
     found |= {
-        name: str(x) for name, x in found.items() if name in ("action", "reward", "propensity", "position", "sheet")
+        name: str(x)
+        for name, x in found.items()
+        if name in ("action", "reward", "propensity", "position", "sheet", *SHAPES)
     }
     if (prior := prior_values(found.get("prior", {}))) is None:
         raise LogError("--prior is for a table of successes and trials, as in alpha=4,beta=10")
