@@ -15,7 +15,7 @@ from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, worded
 from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import Result
-from tsprop_jax.logs._score import logged_columns, policy_of
+from tsprop_jax.logs._steps import logged_columns, policy_of
 from tsprop_jax.ope._agreement import SPREAD, ActionTally, Agreement
 
 _TIMING = (

@@ -22,7 +22,7 @@ from tsprop_jax._tables.options import feature_names
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import PolicyResult, Table, check_policy_output, estimate_cells, estimate_header
-from tsprop_jax.logs._score import logged_columns, policy_of
+from tsprop_jax.logs._steps import logged_columns, policy_of
 
 _TEST_SHARE = 0.2
 _FEWEST_ROWS = 50

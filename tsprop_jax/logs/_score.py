@@ -10,40 +10,15 @@ from typing import Any
 import numpy as np
 
 from tsprop_jax._driver import Driver
-from tsprop_jax._policies import InLog, Policy, Question, Scores, Shared, in_log, is_same, is_small, load_policy
+from tsprop_jax._policies import InLog, Policy, Question, Shared, is_small
 from tsprop_jax._tables import frames
-from tsprop_jax._tables.errors import MOST_ARMS, LogError
+from tsprop_jax._tables.errors import MOST_ARMS
 from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted
-from tsprop_jax._tables.writing import check_output, output_format
 from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import Result
-
-
-def policy_of(driver: Driver, given: Any, log: Any, *, all_keys: bool = True) -> Policy:
-    """With no policy `given`, or the `log` itself, the posteriors are those in the log."""
-    if given is None or is_same(given, log):
-        return in_log(driver.head())
-    return load_policy(given, driver.options, all_keys=all_keys)
-
-
-def logged_columns(head: Rows, policy: Policy, *, played: bool = True) -> list[str]:
-    """What is needed to score the logged actions, and the logged propensity if there is one."""
-    options = head.options
-    optional = [
-        played and head.action_column,
-        options.position and head.position_column,
-        lookup(head.names, options.propensity),
-    ]
-    return [*(x for x in optional if isinstance(x, str)), *policy.columns(head.names)]
-
-
-def as_columns(scores: Scores, played: bool, all_arms: bool) -> dict[str, np.ndarray]:
-    values = {"propensity": np.exp(scores.log_p), "log_propensity": scores.log_p} if played else {}
-    if all_arms and scores.p is not None:
-        values |= {f"propensity_{label}": p for label, p in zip(scores.labels, scores.p.T, strict=True)}
-    return values
+from tsprop_jax.logs._steps import as_columns, checked_output, logged_columns, policy_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,19 +55,6 @@ class Scored(Result):
 
     def _content(self) -> dict[str, Any]:
         return {"n": self.n_rows, "skipped": self.n_skipped, "output": str(self.output)}
-
-
-def checked_output(output: Any, *inputs: Any, cluster: str | None = None) -> Path | None:
-    if output is None:
-        if cluster is not None:
-            raise LogError("--cluster needs --output, a folder for the parts")
-        return None
-    check_output(path := Path(output), inputs, folder=cluster is not None)
-    if cluster is None:
-        output_format(path)
-    elif {".csv", ".tsv", ".jsonl", ".ndjson"} & set(path.suffixes):
-        raise LogError(f"with --cluster the output is a folder of Parquet parts, so it cannot be {path.name}")
-    return path
 
 
 def _with_every_arm(driver: Driver, policy: InLog | Shared) -> Policy:

@@ -16,7 +16,7 @@ from tsprop_jax.logs._evaluate.tally import Evaluation
 from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.policy import Replayed
-from tsprop_jax.logs._score import policy_of
+from tsprop_jax.logs._steps import policy_of
 
 
 def _account(logging: Any, options: dict[str, Any], **shared: Any) -> Account | None:

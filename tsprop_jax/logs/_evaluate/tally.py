@@ -17,7 +17,7 @@ from tsprop_jax.logs._check import Actions
 from tsprop_jax.logs._evaluate.design import Design
 from tsprop_jax.logs._evaluate.reward_model import RewardModel
 from tsprop_jax.logs._evaluate.targets import Column
-from tsprop_jax.logs._score import logged_columns
+from tsprop_jax.logs._steps import logged_columns
 from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.ope import RewardDistribution, _formulas
 from tsprop_jax.ope._groups import Grouped

@@ -13,7 +13,7 @@ from tsprop_jax._policies.fixed import Fixed, Greedy, Uniform
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.labels import in_natural_order, label, matched
 from tsprop_jax._tables.opening import is_path
-from tsprop_jax.logs._score import policy_of
+from tsprop_jax.logs._steps import policy_of
 
 _MOST_IN_TURN = 200
 

@@ -23,7 +23,7 @@ from tsprop_jax.logs._replay.history import UPDATE
 from tsprop_jax.logs._replay.policy import Replayed
 from tsprop_jax.logs._report import write_report
 from tsprop_jax.logs._results import Result
-from tsprop_jax.logs._score import as_columns, checked_output, logged_columns
+from tsprop_jax.logs._steps import as_columns, checked_output, logged_columns
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -1,0 +1,51 @@
+"""Steps that several jobs take: finding the policy, the columns to read and to add, and the place to write."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies import Policy, Scores, in_log, is_same, load_policy
+from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.options import lookup
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.writing import check_output, output_format
+
+
+def policy_of(driver: Driver, given: Any, log: Any, *, all_keys: bool = True) -> Policy:
+    """With no policy `given`, or the `log` itself, the posteriors are those in the log."""
+    if given is None or is_same(given, log):
+        return in_log(driver.head())
+    return load_policy(given, driver.options, all_keys=all_keys)
+
+
+def logged_columns(head: Rows, policy: Policy, *, played: bool = True) -> list[str]:
+    """What is needed to score the logged actions, and the logged propensity if there is one."""
+    options = head.options
+    optional = [
+        played and head.action_column,
+        options.position and head.position_column,
+        lookup(head.names, options.propensity),
+    ]
+    return [*(x for x in optional if isinstance(x, str)), *policy.columns(head.names)]
+
+
+def as_columns(scores: Scores, played: bool, all_arms: bool) -> dict[str, np.ndarray]:
+    values = {"propensity": np.exp(scores.log_p), "log_propensity": scores.log_p} if played else {}
+    if all_arms and scores.p is not None:
+        values |= {f"propensity_{label}": p for label, p in zip(scores.labels, scores.p.T, strict=True)}
+    return values
+
+
+def checked_output(output: Any, *inputs: Any, cluster: str | None = None) -> Path | None:
+    if output is None:
+        if cluster is not None:
+            raise LogError("--cluster needs --output, a folder for the parts")
+        return None
+    check_output(path := Path(output), inputs, folder=cluster is not None)
+    if cluster is None:
+        output_format(path)
+    elif {".csv", ".tsv", ".jsonl", ".ndjson"} & set(path.suffixes):
+        raise LogError(f"with --cluster the output is a folder of Parquet parts, so it cannot be {path.name}")
+    return path
