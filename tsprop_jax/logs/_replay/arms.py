@@ -15,7 +15,8 @@ from tsprop_jax._tables.opening import open_source
 from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.ordering import Ordering
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax.logs._replay.events import Reading, Survey
+from tsprop_jax.logs._replay.events import Reading
+from tsprop_jax.logs._replay.survey import Survey
 
 EARLIEST, LATEST = -(2**62), 2**62
 _START, _END = ("from", "start", "first"), ("until", "end", "to", "last")

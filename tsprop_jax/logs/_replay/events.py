@@ -1,6 +1,7 @@
-"""A log's rows as events: who played what and when, and when its reward came. A first pass surveys them."""
+"""A log's rows as events: who played what and when, and when its reward came."""
 
 import dataclasses
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,15 @@ from tsprop_jax._driver import Driver
 from tsprop_jax._policies.table import distinct_rows
 from tsprop_jax._tables import times
 from tsprop_jax._tables.errors import MOST_ARMS, LogError
-from tsprop_jax._tables.labels import matched
+from tsprop_jax._tables.labels import in_natural_order, matched, natural_key
 from tsprop_jax._tables.numbers import is_text, matches
 from tsprop_jax._tables.options import find
 from tsprop_jax._tables.ordering import Ordering
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._fit import reject_rewards
 from tsprop_jax.logs._replay.account import Account
-from tsprop_jax.models._regression import rows_by_arm
+
+_ROUND_TIME = re.compile(r"(\d{4}-\d\d-\d\d)(?: 00:00:00|( \d\d:\d\d:\d\d))(?:\.0+)?(?:Z|[+-]\d\d:?\d\d)?")
 
 
 class Events(NamedTuple):
@@ -111,6 +113,14 @@ class Reading:
             segment, action, position, clock, np.where(np.isnan(reward), times.NEVER, arrival), reward, features
         )
 
+    def close(self) -> tuple[list[int], list[int]]:
+        """Numbers the segments and arms by their labels, not by the file's order. Gives each old number's new one."""
+        segments = {x: i for i, x in enumerate(sorted(self.segments, key=lambda key: list(map(natural_key, key))))}
+        arms = {x: i for i, x in enumerate(in_natural_order(list(self.arms)))}
+        renumbered = [segments[x] for x in self.segments], [arms[x] for x in self.arms]
+        self.segments, self.arms, self.closed = segments, arms, True
+        return renumbered
+
     def cuts(self, clock: np.ndarray) -> np.ndarray:
         """The clock at each row's update. Weeks start on Monday, which was 3 days before 1970."""
         if not (every := self.account.every):
@@ -119,25 +129,8 @@ class Reading:
         return (clock + shift) // every * every - shift
 
     def spelled(self, clock: int) -> str:
+        """For people. A batch whose label is a timestamp loses the zeros at its end."""
         if self.ordering is not None:
-            return self.ordering.labels[min(max(clock, 0), len(self.ordering.labels) - 1)]
+            text = self.ordering.labels[min(max(clock, 0), len(self.ordering.labels) - 1)]
+            return found[1] + (found[2] or "") if (found := _ROUND_TIME.fullmatch(text)) else text
         return times.spelled(clock) if self.account.time else f"row {clock + 1:,}"
-
-
-@dataclasses.dataclass
-class Survey:
-    """For each segment and arm that was played, the first and last clock; and whether each segment is in order."""
-
-    spans: dict[tuple[int, int], tuple[int, int]] = dataclasses.field(default_factory=dict)
-    in_order: bool = True
-    _latest: dict[int, int] = dataclasses.field(default_factory=dict)
-
-    def add(self, events: Events, cuts: np.ndarray) -> None:
-        for segment, rows in rows_by_arm(events.segment):
-            own, clock = cuts[rows], events.clock[rows]
-            self.in_order &= bool(own[0] >= self._latest.get(segment, own[0]) and (own[1:] >= own[:-1]).all())
-            self._latest[segment] = int(own[-1])
-            for arm, plays in rows_by_arm(events.action[rows]):
-                first, last = int(clock[plays].min()), int(clock[plays].max())
-                before = self.spans.get((segment, arm), (first, last))
-                self.spans[segment, arm] = min(before[0], first), max(before[1], last)

@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from tsprop_jax._tables.errors import listed
 from tsprop_jax.logs._replay.chances import Posteriors
-from tsprop_jax.logs._replay.events import Events, Reading, Survey
+from tsprop_jax.logs._replay.events import Events, Reading
+from tsprop_jax.logs._replay.survey import Survey
 from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.ope._agreement import LEVEL
 
@@ -24,8 +25,8 @@ class Timeline(NamedTuple):
 
 
 class History:
-    def __init__(self, reading: Reading, survey: Survey, n_rows: int) -> None:
-        self.reading, self.keys, self.n_rows, self.n_seen = reading, list(reading.segments), n_rows, 0
+    def __init__(self, reading: Reading, survey: Survey) -> None:
+        self.reading, self.keys = reading, list(reading.segments)
         shape = len(self.keys), len(reading.arms)
         self._first, self._last = np.full(shape, 2**62), np.full(shape, 2**62)
         for cell, (first, last) in survey.spans.items():
@@ -41,7 +42,6 @@ class History:
         self._written: dict[int, set[int]] = {}
 
     def add(self, events: Events, p: np.ndarray) -> None:
-        self.n_seen += len(p)
         for segment, rows in rows_by_arm(events.segment):
             rows = rows[events.position[rows] == 0]
             clock, own = events.clock[rows], p if len(rows) == len(p) else p[rows]

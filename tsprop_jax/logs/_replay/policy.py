@@ -4,7 +4,9 @@ A log that is in order of its updates is replayed as it streams by. Any other is
 its propensities are kept until the rows come by again.
 """
 
+import copy
 import dataclasses
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -13,23 +15,26 @@ import numpy as np
 from tsprop_jax._driver import Driver, progress
 from tsprop_jax._policies import Question, Scores
 from tsprop_jax._policies.linear import Linear
+from tsprop_jax._posteriors import Beta, Normal, Posterior
 from tsprop_jax._tables.errors import LogError, listed
-from tsprop_jax._tables.labels import in_natural_order, label, matched
-from tsprop_jax._tables.options import feature_names
+from tsprop_jax._tables.labels import label, matched
+from tsprop_jax._tables.options import feature_names, plain
 from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.times import NEVER
 from tsprop_jax._tables.wording import warn
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.arms import Availability, Stated
 from tsprop_jax.logs._replay.beliefs import BELIEFS
 from tsprop_jax.logs._replay.chances import Posteriors, chances
-from tsprop_jax.logs._replay.events import Events, Reading, Survey
+from tsprop_jax.logs._replay.events import Events, Reading
 from tsprop_jax.logs._replay.history import History
 from tsprop_jax.logs._replay.priors import Prior
 from tsprop_jax.logs._replay.schedule import Schedule
+from tsprop_jax.logs._replay.survey import Survey
 from tsprop_jax.models._regression import rows_by_arm
 
 _CHUNK_VALUES = 1 << 21
-_MOST_BATCHES = 20_000  # into which an evaluation groups the rows of a log that updates after each
+_OF_POSITION = re.compile(r"(^|_)(position|pos|slot|rank|place|placement)(_|$)")
 
 
 @dataclasses.dataclass
@@ -42,10 +47,11 @@ class Replayed:
     columns_read: list[str]
     slates: bool
     double: bool
-    in_order: bool
+    survey: Survey
+    names: list[str]  # of the log's columns
     bandits: dict[int, tuple[Schedule, Any]] = dataclasses.field(default_factory=dict)
     stored: list[np.ndarray] | None = None  # what `_replayed` gave for every row of a log that is out of order
-    latest: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # each scored row's "batch" and "update"
+    latest: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # see `score`
 
     @classmethod
     def of(cls, driver: Driver, account: Account, *, double: bool, for_evaluation: bool = False) -> Self:
@@ -74,13 +80,10 @@ class Replayed:
 
         for events in driver.each(good_events, reading.columns(head), len(reading.features), "Reading"):
             survey.add(events, reading.cuts(events.clock))
-        if not (n_rows := driver.counts.used):
+        if not driver.counts.used:
             raise LogError("there are no good rows to replay")
-        arms = {x: i for i, x in enumerate(in_natural_order(list(reading.arms)))}
-        renumbered = [arms[x] for x in reading.arms]
-        survey.spans = {(segment, renumbered[arm]): span for (segment, arm), span in survey.spans.items()}
-        reading.arms, reading.closed = arms, True
-        used = {segment for segment, _ in survey.spans}
+        survey.renumber(*reading.close())
+        arms, used = reading.arms, {segment for segment, _ in survey.spans}
         given_arms = [
             [] if i not in used else list(arms.values()) if options.arms else matched(prior.labels(key), arms).tolist()
             for key, i in reading.segments.items()
@@ -97,16 +100,56 @@ class Replayed:
                 f"{', '.join(f'{k}={x:g}' for k, x in prior.values.items())}"
             )
         available = Availability.of(reading, survey, given_arms, stated)
-        history, slates = History(reading, survey, n_rows), bool(options.position)
-        return cls(account, reading, prior, available, history, reading.columns(head), slates, double, survey.in_order)
+        history, slates = History(reading, survey), bool(options.position)
+        return cls(
+            account, reading, prior, available, history, reading.columns(head), slates, double, survey, head.names
+        )
 
     def begin(self, driver: Driver) -> None:
         """To be called once, before any row is scored."""
-        self.stored = None if self.in_order else self._out_of_order(driver)
+        self.stored = None if self.survey.in_order else self._out_of_order(driver)
 
     @property
     def labels(self) -> list[str]:
         return list(self.reading.arms)
+
+    @property
+    def keys(self) -> list[tuple[str, ...]]:
+        """Each bandit's labels in the columns of `--by`."""
+        return list(self.reading.segments)
+
+    def spelled(self, batch: int) -> str:
+        """Where one of `latest["batch"]` starts, for people."""
+        return self.reading.spelled(int(self.survey.batches.starts[batch]))
+
+    def final(self) -> tuple[Posterior, list[str]] | None:
+        """The posterior of each arm's mean reward after the last reward, and the arms' labels.
+
+        None unless one posterior serves all rows. It is not mirrored for `--smallest`.
+        """
+        if len(self.bandits) != 1 or self.reading.features:
+            return None
+        schedule, belief = copy.deepcopy(*self.bandits.values())
+        cut, zero = np.array([schedule.next_cut()]), np.zeros(1, np.int64)
+        idle = Events(zero, zero, zero, cut, zero + NEVER, zero + np.nan, np.empty((1, 0)))
+        parameters = belief.parameters(schedule.advance(idle, cut), idle.features)
+        return (Beta if self.account.model == "beta" else Normal)(*(x[-1] for x in parameters)), self.labels
+
+    @property
+    def unstated(self) -> list[str]:
+        """Likely reasons why replayed propensities collapse to nearly 0: settings that the account leaves out."""
+        found, variance = [], self.survey.reward_variance
+        if self.account.model in ("normal", "linear") and self.account.noise_variance is None and variance > 2:
+            found.append(
+                f"The replay took the noise variance to be 1, but the rewards' variance is {variance:.3g}. "
+                "State the system's own with --noise-variance."
+            )
+        if not self.slates and (name := next((x for x in self.names if _OF_POSITION.search(plain(x))), None)):
+            found.append(
+                f"The replay took every action to be in the top position. If column {name!r} holds positions in "
+                "a slate, name it with --position."
+            )
+        return found
 
     @property
     def width(self) -> int:
@@ -159,7 +202,7 @@ class Replayed:
         return found, which, update
 
     def _replayed(self, events: Events, mask: np.ndarray) -> list[np.ndarray]:
-        """Each row's log propensity, all arms' propensities, its batch and its update. Rows are good and in order."""
+        """Each row's log propensity, all arms' propensities and its update. Rows are good and in order."""
         parts, (which, update), n_before = [], np.empty((2, len(mask)), np.int64), 0
         for segment, rows in rows_by_arm(events.segment):
             own = slice(None) if len(rows) == len(mask) else rows
@@ -172,14 +215,8 @@ class Replayed:
             self.account.epsilon
         )
         assert scores.p is not None
-        place = self.history.n_seen + np.arange(len(mask))
-        batch = (
-            self.reading.cuts(events.clock)
-            if self.account.is_batched
-            else place // (self.history.n_rows // _MOST_BATCHES + 1)
-        )
         self.history.add(events, scores.p)
-        return [scores.log_p, scores.p, batch, update]
+        return [scores.log_p, scores.p, update]
 
     def _out_of_order(self, driver: Driver) -> list[np.ndarray]:
         def loaded(rows: Rows) -> tuple[np.ndarray, ...]:
@@ -190,7 +227,7 @@ class Replayed:
         number, mask, *columns = map(np.concatenate, zip(*parts, strict=True))
         events, n_all = Events(*columns), driver.counts.rows
         order, size = np.argsort(events.clock, kind="stable"), max(2 * _CHUNK_VALUES // self.width, 1)
-        stored = [np.zeros(n_all), np.zeros((n_all, mask.shape[1])), *np.zeros((2, n_all), np.int64)]
+        stored = [np.zeros(n_all), np.zeros((n_all, mask.shape[1])), np.zeros(n_all, np.int64)]
         with progress.shown(len(order), "Replaying", driver.progress) as advance:
             for rows in (order[start : start + size] for start in range(0, len(order), size)):
                 for whole, part in zip(stored, self._replayed(events.at(rows), mask[rows]), strict=True):
@@ -199,18 +236,21 @@ class Replayed:
         return stored
 
     def score(self, rows: Rows, question: Question) -> Scores:
+        """It leaves in `latest` each row's "bandit" (an index into `keys`), its "batch" and its bandit's "update"."""
         events, mask = self._events(rows)
         if self.stored is not None:
             found = [x[rows.first : rows.first + len(rows)] for x in self.stored]
         elif len(rows) and rows.good.all():
             found = self._replayed(events, mask)
         else:
-            found = [np.zeros(len(rows)), np.zeros(mask.shape), *np.zeros((2, len(rows)), np.int64)]
+            found = [np.zeros(len(rows)), np.zeros(mask.shape), np.zeros(len(rows), np.int64)]
             for whole, part in zip(
                 found, self._replayed(events.at(rows.good), mask[rows.good]) if rows.good.any() else (), strict=False
             ):
                 whole[rows.good] = part
-        log_p, p, self.latest["batch"], self.latest["update"] = found
+        log_p, p, update = found
+        batch = self.survey.batches.of(self.reading.cuts(events.clock))
+        self.latest = {"bandit": events.segment, "batch": batch, "update": update}
         rows.reject(
             np.isnan(log_p),
             rows.action_column,
@@ -244,6 +284,7 @@ class Replayed:
 
     def findings(self, general: list[str]) -> list[str]:
         found = [*general, *self.history.absences()]
+        found = self.unstated * bool(found) + found
         asked = any(x.endswith("?") for x in found)
         return found + [
             "Are the --prior, the schedule of updates and the arms (--arms, --availability) the system's own?"

@@ -59,6 +59,12 @@ class Schedule:
         self.position = int(events.position[-1])
         return np.maximum.accumulate(np.where(starts, cuts, self.cut or 0))
 
+    def next_cut(self) -> int:
+        """Of the first update that knows every reward so far."""
+        assert self.cut is not None and self.waiting is not None
+        step = self.account.every or 1
+        return self.cut + ((int(self.waiting.arrival.max(initial=self.cut)) - self.cut) // step + 1) * step
+
     def advance(self, events: Events, cuts: np.ndarray) -> Steps:
         account = self.account
         if self.slates and not (account.batch or account.time):

@@ -1,0 +1,83 @@
+"""A replay's results depend on what the log says, not on its order, its labels' spelling or its format."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.files import sampler
+from tsprop_jax import logs
+from tsprop_jax._driver import stream
+from tsprop_jax.logs._keywords import opened, options_of
+from tsprop_jax.logs._replay import survey
+from tsprop_jax.logs._replay.account import Account
+from tsprop_jax.logs._replay.policy import Replayed
+
+pytestmark = pytest.mark.filterwarnings("ignore:The replayed policy could not")
+
+ACCOUNTS = [
+    {"time": "at"},
+    {"time": "at", "by": "country", "discount": 0.95},
+    {"time": "at", "every": "1d", "reward_time": "paid", "by": "country", "window": 2},
+    {"batch": "day", "by": "country", "availability": "played"},
+]
+
+
+def two_countries(seed, n_rows=90):
+    """Many rows share a time."""
+    rng = np.random.default_rng(seed)
+    at = sampler.START + pd.to_timedelta(4 * np.sort(rng.integers(30, size=n_rows)), "h")
+    country, action = rng.choice(["be", "nl"], n_rows, p=[0.3, 0.7]), rng.choice(sampler.ARMS, n_rows)
+    reward = 1 * (rng.random(n_rows) < np.where(country == "be", 0.7, 0.3))
+    paid = at + pd.to_timedelta(rng.integers(40, size=n_rows), "h")
+    columns = {"at": at, "paid": paid, "day": at.floor("D"), "country": country, "action": action, "reward": reward}
+    return pd.DataFrame(columns).assign(row=np.arange(n_rows))
+
+
+def numbers_in(found):
+    if isinstance(found, dict | list):
+        return [x for part in (found.values() if isinstance(found, dict) else found) for x in numbers_in(part)]
+    return [found] if isinstance(found, float) else []
+
+
+def results(log, account, arm):
+    scored = logs.replay(log, "beta", progress=False, **account)
+    found = logs.evaluate(log, {"one": f"always:{arm}"}, logging="replay", model="beta", **account).to_dict()
+    ends = numbers_in([found["targets"]["one"]["stabilised"], found["differences"]])
+    return [*np.array(scored["propensity"])[np.argsort(np.array(scored["row"]))], *ends, found["check"]["p_value"]]
+
+
+@pytest.mark.parametrize("seed, account", list(enumerate(ACCOUNTS)))
+def test_order_spelling_and_format_change_nothing(seed, account, tmp_path, monkeypatch):
+    monkeypatch.setattr(survey, "_MOST_BATCHES", 12)
+    expected = results(log := two_countries(seed), account, "a")
+    monkeypatch.setattr(stream, "_BATCH_ROWS", 40)
+    shuffled = log.sample(frac=1, random_state=seed)
+    shuffled.to_csv(tmp_path / "log.csv", index=False)
+    log.sort_values("country", kind="stable").to_parquet(tmp_path / "log.parquet")
+    log[::-1].to_json(tmp_path / "log.jsonl", orient="records", lines=True, date_format="iso")
+    for path in tmp_path.iterdir():
+        assert results(path, account, "a") == pytest.approx(expected, rel=1e-7), path.name
+    renamed = shuffled.replace({"a": "30002", "b": "30001", "c": "Été", "be": "z 1", "nl": "2025-03-01"})
+    assert results(renamed, account, "30002") == pytest.approx(expected, rel=1e-7)
+
+
+def scored_policy(log, model="beta", **account):
+    with opened(log, options_of({}), "stop", False) as driver:
+        policy = Replayed.of(driver, Account.of(model=model, **account), double=False)
+        policy.begin(driver)
+        policy.score(driver.head(), None)
+    return policy
+
+
+def test_what_an_evaluation_is_told():
+    log = two_countries(0).sample(frac=1, random_state=0)
+    policy = scored_policy(log, batch="day", by="country")
+    assert [policy.spelled(x) for x in policy.latest["batch"]] == list(log["day"].dt.strftime("%Y-%m-%d"))
+    assert [policy.keys[x] for x in policy.latest["bandit"]] == [(x,) for x in log["country"]]
+    assert policy.final() is None
+    for account in {}, {"time": "at", "every": "1d", "reward_time": "paid"}, {"batch": "day", "discount": 0.5}:
+        posterior, labels = scored_policy(log, **account).final()
+        weight = account.get("discount", 1) ** (log["day"].max() - log["day"]).dt.days
+        assert labels == ["a", "b", "c"]
+        np.testing.assert_allclose(posterior.alpha, 1 + (weight * log["reward"]).groupby(log["action"]).sum())
+        np.testing.assert_allclose(posterior.beta, 1 + (weight * (1 - log["reward"])).groupby(log["action"]).sum())

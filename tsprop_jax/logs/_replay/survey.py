@@ -1,0 +1,68 @@
+"""What a first pass learns of the whole log. Apart from `in_order`, none of it depends on the order of the rows."""
+
+import dataclasses
+
+import numpy as np
+
+from tsprop_jax.logs._replay.events import Events
+from tsprop_jax.models._regression import rows_by_arm
+from tsprop_jax.ope._moments import Moments
+
+_MOST_BATCHES = 2000
+
+
+@dataclasses.dataclass
+class Batches:
+    """The stretches of the clock into which an evaluation groups the rows of all bandits.
+
+    Each update is one, unless there are too many. Then the clock is cut into the shortest equal stretches, a power
+    of two long, of which few enough hold any row.
+    """
+
+    starts: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.int64))  # each one's first clock
+    log2_length: int = 0
+
+    def add(self, cuts: np.ndarray) -> None:
+        clocks = np.sort(np.r_[self.starts, cuts])
+        while len(clocks := clocks[np.r_[True, np.diff(clocks >> self.log2_length) > 0]]) > _MOST_BATCHES:
+            self.log2_length += 1
+        self.starts = clocks
+
+    def of(self, cuts: np.ndarray) -> np.ndarray:
+        return np.maximum(np.searchsorted(self.starts, cuts, "right") - 1, 0)
+
+
+@dataclasses.dataclass
+class Survey:
+    spans: dict[tuple[int, int], tuple[int, int]] = dataclasses.field(default_factory=dict)
+    """For each segment and arm that was played, the first and last clock."""
+    batches: Batches = dataclasses.field(default_factory=Batches)
+    rewards: Moments | None = None
+    in_order: bool = True  # whether each segment's rows follow the order of its updates
+    _latest: dict[int, int] = dataclasses.field(default_factory=dict)
+
+    def add(self, events: Events, cuts: np.ndarray) -> None:
+        if not len(cuts):
+            return
+        self.batches.add(cuts)
+        if len(known := events.reward[~np.isnan(events.reward)]):
+            moments = Moments.of({"reward": known})
+            self.rewards = moments if self.rewards is None else self.rewards + moments
+        for segment, rows in rows_by_arm(events.segment):
+            own, clock = cuts[rows], events.clock[rows]
+            self.in_order &= bool(own[0] >= self._latest.get(segment, own[0]) and (own[1:] >= own[:-1]).all())
+            self._latest[segment] = int(own[-1])
+            for arm, plays in rows_by_arm(events.action[rows]):
+                first, last = int(clock[plays].min()), int(clock[plays].max())
+                before = self.spans.get((segment, arm), (first, last))
+                self.spans[segment, arm] = min(before[0], first), max(before[1], last)
+
+    def renumber(self, segments: list[int], arms: list[int]) -> None:
+        """Each list gives the new number for each old one."""
+        self.spans = {(segments[segment], arms[arm]): span for (segment, arm), span in self.spans.items()}
+
+    @property
+    def reward_variance(self) -> float:
+        if self.rewards is None or self.rewards.n_rows < 2:
+            return 0.0
+        return self.rewards.n_rows * self.rewards.stderr({"reward": 1.0}) ** 2
