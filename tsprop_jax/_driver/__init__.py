@@ -16,8 +16,10 @@ from tsprop_jax._driver.progress import shown
 from tsprop_jax._driver.stream import Counts, Pass, Placed
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import LogError, located
+from tsprop_jax._tables.labels import labels, lookalikes
 from tsprop_jax._tables.opening import is_path, open_source
 from tsprop_jax._tables.options import Options
+from tsprop_jax._tables.ordering import Ordering
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Source
 from tsprop_jax._tables.wording import counted, warn
@@ -32,14 +34,20 @@ def _added_up(items: Iterable[Any]) -> Any:
     return None if (first := next(items, None)) is None else functools.reduce(operator.add, items, first)
 
 
-class _Labels(set[str]):
-    @classmethod
-    def of(cls, column: str, rows: Rows) -> "_Labels":
-        return cls(rows.labels(column)[1])
+@dataclasses.dataclass
+class _Labels:
+    first: dict[str, tuple[int, int]]  # where each label first appears, since a cluster's results come in any order
+    categories: list[str]  # of an ordered categorical. Files may each have some of them, so the longest list is kept
 
-    def __add__(self, other: set[str]) -> "_Labels":
-        self.update(other)
-        return self
+    @classmethod
+    def of(cls, name: str, rows: Rows) -> "_Labels":
+        column, found = rows.column(name), rows.labels(name)[1]
+        categories = labels(column.dictionary)[1] if getattr(column.type, "ordered", False) else []
+        return cls({text: (rows.first, i) for i, text in enumerate(found) if text}, categories)
+
+    def __add__(self, other: "_Labels") -> "_Labels":
+        self.first |= {text: min(place, self.first.get(text, place)) for text, place in other.first.items()}
+        return _Labels(self.first, max(self.categories, other.categories, key=len))
 
 
 def _total_of_piece(step: Pass, placed: Placed) -> tuple[Any, Counts]:
@@ -117,9 +125,24 @@ class Driver:
         parts.refuse_changed(self.log)
         return found
 
+    def _labels(self, column: str) -> _Labels:
+        found = self.total(functools.partial(_Labels.of, column), [column], 1, "Reading", strict=False)
+        if found and (warning := lookalikes(found.first, column)):
+            warn(warning)
+        return found or _Labels({}, [])
+
     def distinct(self, column: str) -> set[str]:
-        """The labels in one column."""
-        return (self.total(functools.partial(_Labels.of, column), [column], 1, "Reading", strict=False) or set()) - {""}
+        """The labels in one column. Warns of any that look alike."""
+        return set(self._labels(column).first)
+
+    def ordering(self, column: str) -> Ordering:
+        """The order of the batches that a column labels. Warns if that order is a guess."""
+        found = self._labels(column)
+        stated = found.categories if set(found.first) <= set(found.categories) else []
+        ordering = Ordering.of(sorted(found.first, key=found.first.__getitem__), self.options.date_order, stated)
+        if ordering.warning:
+            warn(f"column {column!r}: {ordering.warning}")
+        return ordering
 
     def copy(
         self,

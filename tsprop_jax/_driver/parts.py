@@ -20,7 +20,7 @@ from tsprop_jax._driver.cluster import Spread
 from tsprop_jax._driver.output import Writing
 from tsprop_jax._driver.stream import Counts, Placed
 from tsprop_jax._tables.errors import PlacedError, listed
-from tsprop_jax._tables.folders import INCOMPLETE, PART
+from tsprop_jax._tables.finding import INCOMPLETE, PART, local
 from tsprop_jax._tables.source import Piece, Source, stamp
 from tsprop_jax._tables.writing import TEMPORARY
 
@@ -90,7 +90,7 @@ def write_parts(
     writing: Writing, log: Source, fingerprint: object, folder: Path, spread: Spread
 ) -> Iterator[tuple[bool, Counts]]:
     """For each part, whether it was there already, and its counts."""
-    folder.mkdir(exist_ok=True)
+    (folder := local(folder)).mkdir(exist_ok=True)
     if foreign := [name for name in os.listdir(folder) if name[0] not in "._" and not PART.fullmatch(name)]:
         raise PlacedError(f"{folder} holds files that tsprop did not write ({listed(foreign)}); choose another output")
     common = tsprop_jax.__version__, fingerprint, writing.step.options, writing.schema.serialize().to_pybytes()

@@ -13,14 +13,15 @@ import pyarrow.compute as pc
 
 from tsprop_jax._tables.numbers import decoded, is_list, is_text
 
-_FORMULA = r"[=+@\t\r-]"
-_SIGNED_NUMBER = r"(?i)^[+-]([\d.,' \x{a0}]*(e[+-]?\d+)?%?|inf|infinity|nan)$"
+_BLANK = "[\x01- \x85\xa0\u2000-\u200f\u2028\u2029\u202f\u3000\ufeff]*"  # a spreadsheet may skip these
+_FORMULA = f"[\t\r]|{_BLANK}[=+@\uff1d\uff0b\uff0d\uff20-]"
+_SIGNED_NUMBER = r"(?i)^ *[+-]([\d.,' \x{a0}]*(e[+-]?\d+)?%?|inf|infinity|nan)$"
 _DIGITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 
 
 def guarded(text: pa.Array) -> pa.Array:
     """With an apostrophe before any cell that a spreadsheet would run as a formula. Numbers are left alone."""
-    if not pc.any(risky := pc.match_substring_regex(text, f"^{_FORMULA}")).as_py():
+    if not pc.any(risky := pc.match_substring_regex(text, f"^({_FORMULA})")).as_py():
         return text
     risky = pc.and_not(risky, pc.match_substring_regex(text, _SIGNED_NUMBER))
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
@@ -90,10 +91,5 @@ def texts(values: list[Any]) -> pa.Array:
 
 def as_text(column: pa.Array) -> pa.Array:
     kind = (plain := decoded(column)).type
-    by_arrow = (
-        is_text(kind)
-        or pa.types.is_primitive(kind)
-        and not pa.types.is_duration(kind)
-        and not pa.types.is_interval(kind)
-    )
-    return plain.cast(pa.string()) if by_arrow else texts(as_json_values(column))
+    by_arrow = pa.types.is_primitive(kind) and not pa.types.is_duration(kind) and not pa.types.is_interval(kind)
+    return plain.cast(pa.string()) if by_arrow or is_text(kind) else texts(as_json_values(column))

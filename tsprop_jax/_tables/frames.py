@@ -1,6 +1,5 @@
 """pandas, Polars and Arrow data as logs, and new columns joined back on. Neither frame library is imported here."""
 
-import functools
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -9,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._tables.errors import LogError, located
+from tsprop_jax._tables.numbers import Style
+from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.source import Piece, Source, check_names
 
 _SLICE = 1 << 17  # rows converted at once
@@ -58,57 +59,53 @@ def _pandas_columns(frame: Any, what: str) -> list[tuple[str, Any]]:
     return columns + [level for level in levels if level[0] not in dict(columns)]
 
 
-def _converters(data: Any, what: str) -> tuple[list[tuple[str, Callable[[slice], Any]]], int]:
-    """For each column, a function from some rows to their cells in Arrow; and the number of rows."""
+def _from_polars(series: Any) -> Any:
+    foreign = any(x in str(series.dtype) for x in ("Object", "Int128"))  # Arrow has no such types
+    return _from_python(series.to_list()) if foreign else series.to_arrow()
+
+
+def _columns(data: Any, what: str) -> tuple[list[tuple[str, Any]], Callable[[Any, slice], Any], int]:
+    """The named columns, a function from one of them and some rows to their cells in Arrow, and the number of rows."""
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return [(name, x.__getitem__) for name, x in zip(data.schema.names, data.columns, strict=True)], len(data)
+        return list(zip(data.schema.names, data.columns, strict=True)), lambda x, rows: x[rows], len(data)
     if _is(data, "pandas"):
-        return [
-            (name, functools.partial(lambda x, rows: _from_python(x.iloc[rows]), x))
-            for name, x in _pandas_columns(data, what)
-        ], len(data)
+        return _pandas_columns(data, what), lambda x, rows: _from_python(x.iloc[rows]), len(data)
     if _is(data, "polars"):
-
-        def convert(series: Any, rows: slice) -> Any:
-            return _from_python(series[rows].to_list()) if str(series.dtype) == "Object" else series[rows].to_arrow()
-
-        return [(x.name, functools.partial(convert, x)) for x in data.get_columns()], len(data)
+        return [(x.name, x) for x in data.get_columns()], lambda x, rows: _from_polars(x[rows]), len(data)
     if not isinstance(data, Mapping):
-        raise TypeError(
-            f"the {what} must be a path, a pandas or Polars frame, or Arrow data, not {type(data).__name__}"
-        )
+        raise TypeError(f"the {what} must be a path, a data frame or Arrow data, not {type(data).__name__}")
     if len(lengths := set(map(len, data.values()))) > 1:
         raise LogError("its columns differ in length")
-    return [(str(name), functools.partial(lambda x, rows: _from_python(x[rows]), x)) for name, x in data.items()], sum(
-        lengths
-    )
+    return [(str(name), x) for name, x in data.items()], lambda x, rows: _from_python(x[rows]), sum(lengths)
 
 
-def open_frame(data: Any, what: str) -> Source:
+def open_frame(data: Any, what: str, options: Options) -> Source:
     """A column is converted only when it is read, so one that merely passes through may hold anything."""
     with located(name := f"the {what}"):
-        columns, n_rows = _converters(settled(data), what)
-        check_names([name for name, _ in columns])
-    convert = dict(columns)
+        named, convert, n_rows = _columns(settled(data), what)
+        check_names([name for name, _ in named])
+    columns = dict(named)
 
     def part(names: Sequence[str], rows: slice) -> pa.RecordBatch:
-        arrays = [convert[name](rows) for name in names]
-        return pa.record_batch(
-            [x.combine_chunks() if isinstance(x, pa.ChunkedArray) else x for x in arrays], list(names)
-        )
+        arrays = [
+            x.combine_chunks() if isinstance(x := convert(columns[y], rows), pa.ChunkedArray) else x for y in names
+        ]
+        return pa.record_batch(arrays, list(names))
 
     def read(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
         starts = [0, *range(1000, n_rows, _SLICE)][: n_rows and None]  # a look at the first rows converts no more
         return (part(names, slice(start, end)) for start, end in zip(starts, [*starts[1:], n_rows], strict=False))
 
-    return Source(name, part(list(convert), slice(0, 1000)).schema, [Piece(name, read, n_rows)])
+    piece = Piece(name, read, n_rows, Style.stated(options.decimal))
+    return Source(name, part(list(columns), slice(0, 1000)).schema, [piece])
 
 
 def as_table(data: Any) -> pa.Table:
     """Each column is converted whole, so that it has one type."""
     if isinstance(data, pa.Table | pa.RecordBatch):
         return pa.table(data)
-    return pa.table({name: convert(slice(None)) for name, convert in _converters(data, "log")[0]})
+    columns, convert, _ = _columns(data, "log")
+    return pa.table({name: convert(x, slice(None)) for name, x in columns})
 
 
 def with_columns(data: Any, new: pa.Table) -> Any:
@@ -124,9 +121,8 @@ def with_columns(data: Any, new: pa.Table) -> Any:
     if isinstance(data, Mapping):
         return {**data, **{name: new[name].to_numpy() for name in new.column_names}}
     columns = [x.combine_chunks() for x in new.columns] if isinstance(data, pa.RecordBatch) else new.columns
-    return type(data).from_arrays(
-        [*data.columns, *columns], schema=pa.schema([*data.schema, *new.schema], data.schema.metadata)
-    )
+    schema = pa.schema([*data.schema, *new.schema], data.schema.metadata)
+    return type(data).from_arrays([*data.columns, *columns], schema=schema)
 
 
 def like(given: Any, result: Any) -> Any:

@@ -220,5 +220,4 @@ def open_json(text: Text, name: Any, options: Options) -> Source:
         wanted = pa.schema([schema.field(x) for x in columns if x != ORIGINAL])
         return (_batch(line, chunk, wanted, ORIGINAL in columns) for line, chunk in (_chunks(text) if n_rows else ()))
 
-    style = Style.of(pa.array([], pa.string()), "\t", options.decimal)
-    return Source(name, schema, [Piece(name, read, n_rows, style)], has_originals=True)
+    return Source(name, schema, [Piece(name, read, n_rows, Style.stated(options.decimal))], has_originals=True)

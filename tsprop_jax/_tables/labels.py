@@ -2,16 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._tables.cells import as_text, unguarded
-from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.numbers import decoded
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0+")
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]000")  # or a whole number, to three decimals
 _SCIENTIFIC = re.compile(r"-?\d(\.\d+)?[eE]\+(0\d|1[0-4])")  # as programs print numbers; 1E5 may be a name
 _FRACTION = re.compile(r"-?(0|[1-9]\d*)[.,]\d+|-?\d(\.\d+)?[eE]-\d+")
 _UUID = re.compile(r"(?i)[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}")
@@ -22,9 +24,9 @@ class Fraction(str):
 
 
 def label(text: str) -> str:
-    """3.0 and 3E+00 are 3, as a spreadsheet or a column with gaps may have made it. 007 stays 007."""
-    text = unguarded(unicodedata.normalize("NFC", text.strip()))
-    if whole := _WHOLE.fullmatch(text):
+    """3.0 and 3E+00 are 3, as a spreadsheet or a column with gaps may have made it. 007 and 5,000 stay as they are."""
+    text = unguarded(unicodedata.normalize("NFC", text.strip())).strip()
+    if (whole := _WHOLE.fullmatch(text)) and not _THOUSANDS.fullmatch(text):
         return whole[1]
     if _SCIENTIFIC.fullmatch(text) and float(text) % 1 == 0:
         return str(int(float(text)))
@@ -40,6 +42,8 @@ def labels(column: pa.Array) -> tuple[np.ndarray, list[str]]:
         if pa.types.is_floating(values.type):
             numbers = values.to_numpy(zero_copy_only=False)
             texts = ["" if x != x else str(int(x)) if np.isfinite(x) and x % 1 == 0 else str(x) for x in numbers]
+        elif pa.types.is_decimal(values.type):
+            texts = [x and x.removesuffix(".000") for x in values.cast(pa.string()).to_pylist()]
         elif pa.types.is_fixed_size_binary(values.type) and kind != pa.uuid():
             texts = [x and x.hex() for x in values.to_pylist()]
         else:
@@ -55,13 +59,16 @@ def labels(column: pa.Array) -> tuple[np.ndarray, list[str]]:
 
 
 def _meaning(text: str) -> object:
-    if _UUID.fullmatch(text):
-        return text.replace("-", "").lower()
+    if _UUID.fullmatch(text) or re.fullmatch(r"-?\d+(\.000)?", text):
+        return text.replace("-", "").lower() if len(text) >= 32 else text.removesuffix(".000")
     return float(text.replace(",", ".")) if _FRACTION.fullmatch(text) else None
 
 
 def matched(texts: Sequence[str], known: Mapping[str, int]) -> np.ndarray:
-    """Each text's entry of `known`, or -1. A UUID matches in any spelling, and so does a number that was not text."""
+    """Each text's entry of `known`, or -1. A UUID matches in any spelling, and so does a number that was not text.
+
+    5.000 matches 5, unless the texts have both, or 5000 is known too.
+    """
     found = np.array([known.get(text, -1) for text in texts], np.int64)
     if (found >= 0).all():
         return found
@@ -69,18 +76,29 @@ def matched(texts: Sequence[str], known: Mapping[str, int]) -> np.ndarray:
     for name in known:
         by_meaning.setdefault(_meaning(name), []).append(name)
     for i in np.flatnonzero(found < 0).tolist():
-        if (meaning := _meaning(texts[i])) is not None and len(alike := by_meaning.get(meaning, [])) == 1:
-            if isinstance(meaning, str) or isinstance(texts[i], Fraction) or isinstance(alike[0], Fraction):
+        if (meaning := _meaning(text := texts[i])) is not None and len(alike := by_meaning.get(meaning, [])) == 1:
+            rivalled = "." in text + alike[0] and (alike[0] in texts or f"{meaning}000" in known)
+            if isinstance(meaning, str) and not rivalled or Fraction in (type(text), type(alike[0])):
                 found[i] = known[alike[0]]
     return found
 
 
-def natural_key(name: str) -> object:
+def lookalikes(names: Iterable[str], column: str) -> str | None:
+    """A warning, if some labels differ only in case, spacing or Unicode form."""
+    groups: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        folded = unicodedata.normalize("NFKC", name).casefold().removesuffix(".000")
+        groups.setdefault(re.sub(r"[\s\xad\u200b-\u200f\u2060\ufeff]", "", folded), []).append(name)
+    alike = "; ".join([listed(group, 4) for group in groups.values() if len(group) > 1][:5])
+    advice = "They are kept apart; if they mean the same, spell them the same"
+    return f"labels in {column!r} differ only in case, spacing or form: {alike}. {advice}" if alike else None
+
+
+def natural_key(name: str) -> Any:
     """Sorts part.2 before part.10."""
-    return [
-        (len(x.lstrip("0")), x.lstrip("0")) if i % 2 else (0, x) for i, x in enumerate(re.split(r"(\d+)", name))
-    ], name
+    parts = enumerate(re.split(r"(\d+)", name))
+    return tuple((len(x.lstrip("0")), x.lstrip("0")) if i % 2 else (0, x) for i, x in parts), name
 
 
-def in_natural_order(names: Sequence[str]) -> list[str]:
-    return sorted(names, key=natural_key)  # type: ignore[arg-type]
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=natural_key)

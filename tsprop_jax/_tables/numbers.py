@@ -30,6 +30,10 @@ class Style(NamedTuple):
     comma: str = "unknown"
 
     @classmethod
+    def stated(cls, decimal: str | None) -> "Style":
+        return {".": cls("decimal", "thousands"), ",": cls("thousands", "decimal"), None: cls()}[decimal]
+
+    @classmethod
     def of(cls, cells: pa.Array, delimiter: str, decimal: str | None) -> "Style":
         """From the numbers among `cells` that can be read in one way only."""
         cells = pc.utf8_trim_whitespace(cells)
@@ -39,13 +43,12 @@ class Style(NamedTuple):
             unclear = rf"{_either_way('[.,]')}|^[+-]?[\d ]*$|^[^.,]*$"
             return bool((matches(cells, pattern) & ~matches(cells, unclear)).any())
 
-        point, comma = (decimal == ".", decimal == ",") if decimal else (is_decimal(r"\.", ","), is_decimal(",", r"\."))
-        if point != comma and (point or decimal or delimiter != ","):
-            return cls("decimal", "thousands") if point else cls("thousands", "decimal")
-        if comma:
-            return cls("decimal" if point else "unknown", "unknown")
+        point, comma = is_decimal(r"\.", ","), is_decimal(",", r"\.")
+        if decimal or point != comma and (point or delimiter != ","):
+            return cls.stated(decimal or ("." if point else ","))
+        unclear = not point if comma else delimiter == ";"
         return cls(
-            "unknown" if delimiter == ";" else "decimal", "probably thousands" if delimiter == "," else "unknown"
+            "unknown" if unclear else "decimal", "probably thousands" if delimiter == "," and not comma else "unknown"
         )
 
 
@@ -63,7 +66,8 @@ def is_list(kind: pa.DataType) -> bool:
 
 def decoded(column: pa.Array) -> pa.Array:
     if isinstance(column, pa.ExtensionArray):
-        return decoded(column.storage)
+        is_period = column.type.extension_name == "pandas.period"  # stored as a count of months, days or the like
+        return pa.array(column.to_pandas().astype("string"), pa.string()) if is_period else decoded(column.storage)
     if pa.types.is_dictionary(column.type):
         return decoded(column.dictionary).take(column.indices)
     return column.cast(pa.string()) if pa.types.is_string_view(column.type) else column

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import glob
 import os
 import shutil
 import sys
@@ -14,10 +13,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from tsprop_jax._tables import delimited, folders, frames, json_lines, parquet, text, workbook
-from tsprop_jax._tables.errors import LogError, located
+from tsprop_jax._tables import delimited, finding, frames, joining, json_lines, parquet, text, workbook
+from tsprop_jax._tables.errors import located
 from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.source import Source, stamp
+from tsprop_jax._tables.wording import warn
 
 
 def is_path(thing: Any) -> bool:
@@ -28,7 +28,7 @@ def _open_file(path: Path, name: Any, options: Options, marks: frozenset[str]) -
     """Tells the format by content."""
     with located(name):
         if parquet.is_parquet(path):
-            return parquet.open_parquet(path, name)
+            return parquet.open_parquet(path, name, options)
         if workbook.is_workbook(path):
             return workbook.open_workbook(path, name, options, marks)
         content = text.Text(path, options.encoding, name)
@@ -72,14 +72,13 @@ def _spooled(name: Path, options: Options, marks: frozenset[str]) -> Source:
 def open_source(given: Any, options: Options, marks: frozenset[str] = frozenset(), what: str = "log") -> Source:
     """`marks` are more names that tell a header from a title above it."""
     if not is_path(given):
-        return frames.open_frame(given, what)
-    path = Path(given).expanduser() if not os.path.lexists(given) else Path(given)
-    if path.is_file():
+        return frames.open_frame(given, what, options)
+    if (path := finding.local(given)).is_file():
         return _portable(path, options, marks)
     if str(path) == "-" or (path.exists() and not path.is_dir()):
         return _spooled(path, options, marks)
     with located(path):
-        if not path.is_dir() and not glob.has_magic(str(path)):
-            raise LogError("there is no such file or folder")
-        files = folders.in_folder(path) if path.is_dir() else folders.matching(path)
-        return folders.joined(path, [_portable(file, options, marks) for file in files], list(files.values()))
+        found = finding.find_files(path)
+        for warning in found.warnings:
+            warn(f"{path}: {warning}")
+        return joining.joined(path, [_portable(file, options, marks) for file in found.files], found)

@@ -1,21 +1,32 @@
 """The order of a log's batches: numbers as numbers, dates as dates, and other labels as people count them."""
 
-import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from tsprop_jax._tables.errors import listed
 from tsprop_jax._tables.labels import natural_key
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants
+from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants, period
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_CALENDAR = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)")
+_SURELY_TIME = re.compile(r"(19|2[01])\d\d|[A-Za-z]{3}|:")  # 10-11-12 may be a product, and 10.11.12 a version
 
 
 def _number(text: str) -> float | None:
     return None if not _NUMBER.fullmatch(text) else int(text) if text.isdigit() and len(text) < 40 else float(text)
+
+
+def _count_up(texts: list[str]) -> bool:
+    """Whether labels differ only in one number or letter, as `week 9` and `week 10` do, or in numbers after a year."""
+    parts = [re.findall(r"\d+|[^\W\d_]+|.", text) for text in texts]
+    varying = [x for x in map(set, zip(*parts, strict=False)) if len(x) > 1]
+    if len(set(map(len, parts))) > 1 or not all(x.isdigit() or len(x) == 1 for group in varying for x in group):
+        return False
+    return len(varying) <= 1 or all(len(x) >= 4 for x in varying[0])
 
 
 class Ordering(NamedTuple):
@@ -24,25 +35,40 @@ class Ordering(NamedTuple):
     ranks: dict[str, int]
     reasons: dict[str, str]
     labels: list[str]  # one for each rank
+    is_time: bool = False  # whether the labels can only be dates or times. A bare number never is one
+    warning: str | None = None  # if the order is a guess
+    stated: Sequence[str] = ()
 
     @classmethod
-    def of(cls, labels: Iterable[str], date_order: str | None) -> Self:
-        texts = sorted(set(labels) - {""})
+    def of(cls, labels: Iterable[str], date_order: str | None, stated: Sequence[str] = ()) -> Self:
+        """`labels` come as the log first has them. `stated` are an ordered categorical's, which settle the order."""
+        texts = [text for text in dict.fromkeys(labels) if text]
         values: list[Any] = list(map(_number, texts))
-        reason = "not a number, as the other batches are"
+        reason, is_time, sure = "not a number, as the other batches are", False, True
         if None in values:
             dates = instants(texts, date_order)
-            if any(date and number is None for date, number in zip(dates, values, strict=True)):
+            dates = periods if all(periods := [x or period(y) for x, y in zip(dates, texts, strict=True)]) else dates
+            if spelled := [x for x, date, number in zip(texts, dates, values, strict=True) if date and number is None]:
                 values, reason = dates, "not a date or time such as 2025-03-01 14:30, as other batches are"
+                is_time = all(dates) and bool(date_order or all(map(_SURELY_TIME.search, spelled)))
             elif 2 * values.count(None) > len(values):
                 values = list(map(natural_key, texts))
-                values = [(tuple(parts), text) for parts, text in values]
-        known = sorted({x for x in values if isinstance(x, int | float | tuple | datetime.datetime)})  # type: ignore[type-var]
-        rank: dict[object, int] = {x: i for i, x in enumerate(known)}
-        pairs = list(zip(texts, values, strict=True))
+                sure = _count_up(texts) or values == sorted(values) and not all(map(_CALENDAR.search, texts))
+        elif len({len(x.partition(".")[2]) for x in texts if "." in x}) > 1:  # 1.10 may come after 1.9
+            sure = not any(re.search(r"\.\d+0$", x) for x in texts)
+        if stated:
+            places = {text: i for i, text in enumerate(stated)}
+            values, reason, sure = list(map(places.get, texts)), "not one of the column's ordered categories", True
+        known = sorted({x for x in values if x not in (None, AMBIGUOUS)})
+        rank, pairs = {x: i for i, x in enumerate(known)}, sorted(zip(texts, values, strict=True))
         reasons = {text: UNCLEAR_ADVICE if x == AMBIGUOUS else reason for text, x in pairs if x not in rank}
         ranks = {text: rank[x] for text, x in pairs if x in rank}
-        return cls(ranks, reasons, [text for _, text in sorted({i: str(text) for text, i in ranks.items()}.items())])
+        ordered = [text for _, text in sorted({i: str(text) for text, i in ranks.items()}.items())]
+        warning = (
+            f"the batches' labels do not say which came first, and are put in the order {listed(ordered, 6)}. If that "
+            "is wrong, give --batch a column of numbers, dates or ordered categories, or replay by --time"
+        )
+        return cls(ranks, reasons, ordered, is_time, None if sure else warning, stated)
 
     def read(self, rows: Rows, column: str) -> np.ndarray:
         index, texts = rows.labels(column)

@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.numbers import Style
+from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.source import Piece, Source, check_names
 
 _BATCH_VALUES, _BATCH_ROWS = 1 << 22, 1 << 17
@@ -64,19 +66,18 @@ def _fits_nanoseconds(file: Any) -> bool:
     return not names or all((pc.max(pc.abs(x.cast(pa.int64()))).as_py() or 0) < 9.2e15 for x in columns)
 
 
-def open_parquet(path: Path, name: Any) -> Source:
+def open_parquet(path: Path, name: Any, options: Options) -> Source:
     with _opened(path, "us") as file:
         check_names(file.schema_arrow.names)
         time_unit = "ns" if _fits_nanoseconds(file) else "us"
+        if any(b"pandas.period" in (x.metadata or {}).values() for x in file.schema_arrow):
+            with contextlib.suppress(ImportError):
+                import pandas.core.arrays.arrow.extension_types  # noqa: F401 (teaches Arrow that type)
     with _opened(path, time_unit) as file:
         schema, sizes = file.schema_arrow, [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
 
-    def by_group() -> list[Piece]:
-        starts = itertools.accumulate(sizes, initial=0)
-        readers = (_Reader(path.absolute(), time_unit, group) for group in range(len(sizes)))
-        return [
-            Piece(name, read, size, first_in_file=start)
-            for read, size, start in zip(readers, sizes, starts, strict=False)
-        ]
+    def piece(group: int | None, size: int, start: int) -> Piece:
+        return Piece(name, _Reader(path.absolute(), time_unit, group), size, Style.stated(options.decimal), start)
 
-    return Source(name, schema, [Piece(name, _Reader(path.absolute(), time_unit), sum(sizes))], split=by_group)
+    groups = list(zip(itertools.count(), sizes, itertools.accumulate(sizes, initial=0)))
+    return Source(name, schema, [piece(None, sum(sizes), 0)], split=lambda: [piece(*x) for x in groups])

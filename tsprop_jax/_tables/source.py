@@ -45,6 +45,7 @@ class Source:
     has_originals: bool = False  # whether it can give the column `ORIGINAL`
     split: Callable[[], list[Piece]] | None = None  # into the smallest pieces that can be sent to a cluster
     stamps: dict[Path, object] = dataclasses.field(default_factory=dict)  # of its files, from before they were read
+    unordered: str = ""  # why the order of its rows may not be the order in which they were logged
 
     @property
     def n_rows(self) -> int:

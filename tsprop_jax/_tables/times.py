@@ -4,6 +4,7 @@ import datetime
 import re
 import zoneinfo
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,37 +12,22 @@ import pyarrow.compute as pc
 
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.numbers import MISSING, decoded, is_text, matches
+from tsprop_jax._tables.wording import warn
 
 AMBIGUOUS = "ambiguous"
 NEVER, UNREADABLE, UNCLEAR = 2**63 - 1, -(2**63), 1 - 2**63  # among microseconds: no time, a bad one, an ambiguous one
 SECOND = 10**6
-UNCLEAR_ADVICE = "a date such as 01/02/2024 is ambiguous; pass --date-order dmy or --date-order mdy"
-_DAY_OR_MONTH = re.compile(r"(\d\d?)([/-])(\d\d?)\2(\d{4}|\d\d)((?:,? .*)?)")
+UNCLEAR_ADVICE = "a date such as 01/02/03 is ambiguous; pass --date-order dmy, --date-order mdy or --date-order ymd"
+_IN_DIGITS = re.compile(r"(\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d)((?:,? .*)?)")
+_GROUPS = {"dmy": (1, 3, 4), "mdy": (3, 1, 4), "ymd": (4, 3, 1)}  # which of its groups are the day, month and year
+_YEAR, _PART = r"(?P<year>(?:19|20)\d\d)", r"(?P<part>Q[1-4]|W\d\d?|[A-Z]{3,9}|(?<!\d)\d\d?(?!\d))"
 _DATES = ("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y")
 _MONTH_FIRST = ("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y")
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S.%f")
-_ZONE = re.compile(
-    r"(.*:\d\d(?:\.\d+)?(?: [AP]M)?) ?(Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?|\[?[A-Z]\w+/[\w/+-]+\]?)"
-)
+_OFFSET = r"Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?"
+_ZONE = re.compile(rf"(.*?:\d\d(?:\.\d+)?(?: [AP]M)?) ?({_OFFSET})? ?(\[?[A-Z]\w+/[\w/+-]+\]?|\[UTC\])?")
 _EPOCH = datetime.datetime(1970, 1, 1)
-_UNITS = {
-    "s": 1,
-    "sec": 1,
-    "m": 60,
-    "min": 60,
-    "h": 3600,
-    "hour": 3600,
-    "d": 86400,
-    "day": 86400,
-    "w": 604800,
-    "week": 604800,
-}
-
-
-def _zone(name: str) -> datetime.tzinfo | None:
-    if "/" in name:
-        return zoneinfo.ZoneInfo(name.strip("[]"))
-    return datetime.datetime.fromisoformat("2000-01-01T00:00" + (name.lstrip("UTCGM") or "Z")).tzinfo
+_UNITS = dict(s=1, sec=1, m=60, min=60, h=3600, hour=3600, d=86400, day=86400, w=604800, week=604800)
 
 
 def _as_written(text: str) -> datetime.datetime | None:
@@ -66,58 +52,112 @@ def _instant(text: str) -> datetime.datetime | None:
     try:
         zoned = _ZONE.fullmatch(text)
         moment = _as_written(zoned[1] if zoned else text)
-        if moment and zoned:
-            moment = moment.replace(tzinfo=_zone(zoned[2]))
+        if moment and zoned and zoned[2]:  # an offset settles the hour that a zone repeats
+            offset = datetime.datetime.fromisoformat("2000-01-01T00:00" + (zoned[2].lstrip("UTCGM") or "Z"))
+            moment = moment.replace(tzinfo=offset.tzinfo)
+        elif moment and zoned and zoned[3]:
+            moment = moment.replace(tzinfo=zoneinfo.ZoneInfo(zoned[3].strip("[]")))
+            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                warn(
+                    f"the clocks of {zoned[3]} changed on {moment.date()}, so some times need an offset such as +01:00"
+                )
         return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment and moment.tzinfo else moment
     except (ValueError, OverflowError, KeyError, OSError):
         return None
 
 
+def period(text: str) -> datetime.datetime | None:
+    """The start of a month, quarter or week, such as Jan 2025, 11/2024, 2025Q1, 2025-W09 or 2025-03-03/2025-03-09."""
+    if re.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", text):
+        return _instant(text[:10])
+    if not (
+        found := re.fullmatch(f"{_YEAR}[ /.-]?{_PART}", text.upper())
+        or re.fullmatch(f"{_PART}[ /.,-]*{_YEAR}", text.upper())
+    ):
+        return None
+    year, part = found["year"], found["part"].lower()
+    if part[1:].isdigit() and part[0] in "qw":
+        return _instant(f"{year}-W{part[1:]:0>2}" if part[0] == "w" else f"{year}-{3 * int(part[1]) - 2:02}-01")
+    return _instant(f"1 {'sep' if part == 'sept' else part} {year}" if part.isalpha() else f"{year}-{part:0>2}-01")
+
+
+def _in_order(date: re.Match[str], order: str, time: str = "") -> datetime.datetime | None:
+    return _instant("{:0>2}.{:0>2}.{:0>2}".format(*date.group(*_GROUPS[order])) + time.lstrip(","))
+
+
 def evident_order(texts: Sequence[str]) -> set[str]:
-    """Which of "dmy" and "mdy" some date such as 13/02/2024 calls for."""
-    parts = list(filter(None, map(_DAY_OR_MONTH.fullmatch, texts)))
-    return {order for order, i in (("dmy", 1), ("mdy", 3)) if any(int(part[i]) > 12 for part in parts)}
+    """The orders that dates such as 13/02/2024 call for. More than one means that the dates are ambiguous.
+
+    By custom 03.11.2025 starts with the day, and 25-03-30 ends with the year. Custom is not trusted if another reading
+    puts the dates closer together.
+    """
+    dates = list({x.group(1, 2, 3, 4): x for x in map(_IN_DIGITS.fullmatch, texts) if x}.values())
+    orders = {order for order, i in (("dmy", 1), ("mdy", 3)) if any(int(x[i]) > 12 for x in dates)}
+    readings = {order: [_in_order(x, order) for x in dates] for order in _GROUPS}
+    valid: dict[str, Any] = {order: np.array(x) for order, x in readings.items() if x and all(x)}
+    usual = min(orders, default="dmy")
+    closer = {x for x in valid if usual not in valid or np.ptp(valid[x]) < np.ptp(valid[usual])}
+    if (
+        "mdy" in closer
+        and not orders
+        and dates[0][2] == "."
+        and (valid["mdy"].argsort() != valid["dmy"].argsort()).any()
+    ):
+        return {"dmy", "mdy"}
+    return orders | {usual, "ymd"} if "ymd" in closer and (orders or dates[0][2] == ".") else orders
 
 
 def instants(texts: Sequence[str], order: str | None) -> list[datetime.datetime | str | None]:
     """Each text's date and time in UTC, None if it is not one, or `AMBIGUOUS`.
 
-    01/02/2024 takes its order from `order`, or else from the other texts.
+    01/02/2024 takes its order from `order`, or else from the other texts. 45323 and 20240201 are read as dates, so this
+    cannot tell whether labels are times: `Ordering` does.
     """
-    if order is None and len(evident := evident_order(texts)) == 1:
-        order = evident.pop()
+    orders = {order} if order else evident_order(texts)
 
     def read(text: str) -> datetime.datetime | str | None:
-        if (part := _DAY_OR_MONTH.fullmatch(text)) is None:
+        if (date := _IN_DIGITS.fullmatch(text)) is None:
             return _instant(text)
-        if order is None and int(part[1]) != int(part[3]):
-            return AMBIGUOUS
-        day, month = (part[3], part[1]) if order == "mdy" else (part[1], part[3])
-        return _instant(f"{day:0>2}.{month:0>2}.{part[4]}{part[5].lstrip(',')}")
+        either = orders or ({"dmy"} if date[2] == "." else {"dmy", "mdy"})
+        return AMBIGUOUS if len(found := {_in_order(date, x, date[5]) for x in either}) > 1 else found.pop()
 
     return list(map(read, texts))
 
 
+def _from_digits(values: np.ndarray) -> np.ndarray | None:
+    """If most values spell a date, as 202503, 20250301 and 20250301143000 do. As seconds they are far from now."""
+    known = values[values == values]
+    digits = len(str(int(middle))) if len(known) and 0 < (middle := np.median(known[:1000])) < 1e14 else 0
+    if digits not in (6, 8, 10, 12, 14) or not 1990 <= middle // 10 ** (digits - 4) < 2100:
+        return None
+    distinct, index = np.unique(values, return_inverse=True)
+    texts = (f"{x:.15g}" + "01000000"[digits - 6 :] for x in distinct.tolist())
+    found = np.array([_count(_instant(f"{x[:8]}T{x[8:]}") if len(x) == 14 else None) for x in texts])[index]
+    return np.where(values == values, found, NEVER) if 2 * (found != UNREADABLE).sum() > len(known) else None
+
+
+def _count(moment: datetime.datetime | None) -> int:
+    return (moment - _EPOCH) // datetime.timedelta(microseconds=1) if moment else UNREADABLE
+
+
 def _from_numbers(values: np.ndarray) -> np.ndarray:
     """Seconds since 1970, or milli-, micro- or nanoseconds if that would be past the year 5000."""
+    if (dates := _from_digits(values)) is not None:
+        return dates
     size = np.abs(values)
     with np.errstate(invalid="ignore"):
         if values.dtype.kind == "f":
             found = np.round(values * np.select([size < 1e11, size < 1e14, size < 1e17], [1e6, 1e3, 1], 1e-3))
             return np.where(np.isnan(values), NEVER, np.where(size < 9e18, found.astype(np.int64), UNREADABLE))
-        return np.select(
-            [size < 10**11, size < 10**14, size < 10**17], [values * SECOND, values * 1000, values], values // 1000
-        )
+        small = [size < 10**11, size < 10**14, size < 10**17]
+        return np.select(small, [values * SECOND, values * 1000, values], values // 1000)
 
 
 def _from_texts(texts: list[str], order: str | None) -> np.ndarray:
     def read(text: str, moment: datetime.datetime | str | None) -> int:
-        is_number = re.fullmatch(r"-?\d{1,19}(\.\d+)?", text)
-        if is_number:
+        if re.fullmatch(r"-?\d{1,19}(\.\d+)?", text):
             return _from_numbers(np.array([float(text) if "." in text or len(text) > 18 else int(text)]))[0]
-        if isinstance(moment, datetime.datetime):
-            return (moment - _EPOCH) // datetime.timedelta(microseconds=1)
-        return UNCLEAR if moment else NEVER if re.fullmatch(f"{MISSING}|NaT|", text) else UNREADABLE
+        return UNCLEAR if isinstance(moment, str) else _count(moment or period(text)) if text else NEVER
 
     return np.array(list(map(read, texts, instants(texts, order))), np.int64)
 
@@ -127,7 +167,7 @@ def microseconds(column: pa.Array, order: str | None) -> np.ndarray:
     column = decoded(column)
     if is_text(column.type):
         column = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), r"^(\d{4}-\d\d-\d\d.*\d) UTC$", r"\1Z")
-        column = pc.if_else(matches(column, "."), column, None)
+        column = pc.if_else(matches(column, f"^({MISSING}|NaT|)$"), None, column)
         for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC"), pa.int64(), pa.float64()):
             try:
                 return microseconds(column.cast(kind), order)
@@ -139,8 +179,9 @@ def microseconds(column: pa.Array, order: str | None) -> np.ndarray:
         moments = column.cast(pa.timestamp("us", getattr(column.type, "tz", None)), safe=False)
         return moments.cast(pa.int64()).fill_null(NEVER).to_numpy()
     if pa.types.is_integer(column.type):
-        found = _from_numbers(column.fill_null(0).cast(pa.int64(), safe=False).to_numpy())
-        return np.where(column.is_null().to_numpy(zero_copy_only=False), NEVER, found)
+        found = np.full(len(column), NEVER)
+        found[np.asarray(column.is_valid())] = _from_numbers(column.drop_null().cast(pa.int64(), safe=False).to_numpy())
+        return found
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         return _from_numbers(column.cast(pa.float64()).to_numpy(zero_copy_only=False))
     raise LogError(f"holds {column.type}, not times")

@@ -9,7 +9,7 @@ in_the_command = contextvars.ContextVar("in_the_command", default=False)
 _SWITCHES = {"all-arms", "cost", "diagonal", "double", "shared", "smallest"}
 _VALUES = {  # the examples that messages give after a flag
     "availability": "always|played",
-    "date-order": "dmy|mdy",
+    "date-order": "dmy|mdy|ymd",
     "decimal": r"[.,](?= |$)",
     "family": "normal|gamma",
     "first-position": r"\d",

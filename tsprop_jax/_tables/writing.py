@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from tsprop_jax._tables.cells import as_json_values, as_text, guarded
 from tsprop_jax._tables.errors import PlacedError
+from tsprop_jax._tables.finding import local
 from tsprop_jax._tables.source import ORIGINAL
 
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": ",", ".tsv": "\t", ".jsonl": "json", ".ndjson": "json"}
@@ -26,23 +27,9 @@ _SPARK_TYPES = {"double": "double", "string": "string", "int64": "long"}
 _LISTS_COLUMNS = re.compile(rb"row\.metadata|(avro|iceberg|delta)\.schema|(proto|thrift)\.descriptor|^huggingface$")
 
 
-def check_output(path: Path, inputs: Iterable[Any], *, folder: bool = False) -> None:
-    for source in (Path(x) for x in inputs if isinstance(x, str | os.PathLike)):
-        if not source.exists() and path.absolute().match(str(source.absolute())):
-            raise PlacedError(f"{path} would be one of the input files {source}; choose another output")
-        if path.exists() and source.exists() and path.samefile(source):
-            raise PlacedError(f"{path} is also an input, and would be overwritten; choose another output")
-        if source.is_dir() and source.resolve() in path.resolve().parents:
-            raise PlacedError(f"{path} is inside the input folder {source}; choose another output")
-    if path.exists() and not (path.is_dir() if folder else path.is_file()):
-        raise PlacedError(f"{path} exists and is not a {'folder' if folder else 'regular file'}; choose another output")
-    if not path.absolute().parent.is_dir():
-        raise PlacedError(f"cannot write {path}: there is no folder {path.parent}")
-
-
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    target = path.resolve()
+    target = local(path).resolve()
     temporary = target.with_name(TEMPORARY.replace("*", secrets.token_hex(6)))
     try:
         yield temporary

@@ -28,7 +28,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "first_position": (0, 1),
     "family": tuple(sorted(FAMILY_NAMES)),
     "decimal": (".", ","),
-    "date_order": ("dmy", "mdy"),
+    "date_order": ("dmy", "mdy", "ymd"),
     "quoting": ("standard", "backslash", "none"),
     "on_error": ("stop", "skip"),
     "model": ("beta", "normal", "student-t", "linear", "logistic"),

@@ -10,8 +10,8 @@ import numpy as np
 
 from tsprop_jax._policies.policy_file import Storable, is_policy_file, write_policy_file
 from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.finding import check_output
 from tsprop_jax._tables.wording import printable
-from tsprop_jax._tables.writing import check_output
 from tsprop_jax.ope import Estimate
 
 NO_INTERVAL = "-"

@@ -6,7 +6,7 @@ from typing import Any
 
 from tsprop_jax._policies import is_small
 from tsprop_jax._tables.errors import LogError
-from tsprop_jax._tables.writing import check_output
+from tsprop_jax._tables.finding import check_output
 from tsprop_jax.logs._evaluate import targets as choosing
 from tsprop_jax.logs._evaluate.design import Design
 from tsprop_jax.logs._evaluate.results import Evaluated

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsprop_jax._tables.finding import check_output
 from tsprop_jax._tables.wording import counted
-from tsprop_jax._tables.writing import check_output
 from tsprop_jax.logs._keywords import job
 from tsprop_jax.logs._report import write_report
 from tsprop_jax.logs._results import NO_INTERVAL, Result, Table, decimals, estimate_cells, estimate_header, rounded

@@ -1,0 +1,114 @@
+"""Many files as one log, with columns and types that fit them all."""
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tsprop_jax._tables.cells import as_text
+from tsprop_jax._tables.errors import LogError, listed
+from tsprop_jax._tables.finding import Found
+from tsprop_jax._tables.numbers import decoded, is_text
+from tsprop_jax._tables.options import plain
+from tsprop_jax._tables.source import DAMAGE, ORIGINAL, Piece, Source
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fitted:
+    """One file's batches, with the columns and types of the whole log."""
+
+    piece: Piece
+    stored: dict[str, str]  # the file's own name for each of the log's columns
+    schema: pa.Schema
+    partition: dict[str, Any]
+
+    def _column(self, batch: pa.RecordBatch, field: pa.Field) -> pa.Array:
+        name, kind = field.name, field.type
+        column = batch[self.stored[name]] if name in self.stored else pa.repeat(self.partition.get(name), len(batch))
+        if column.type == kind or column.null_count == len(column):
+            return column if column.type == kind else pa.nulls(len(column), kind)
+        if is_text(kind):
+            commas = pa.types.is_floating(column.type) and self.piece.style.comma == "decimal"
+            return (pc.replace_substring(as_text(column), ".", ",") if commas else as_text(column)).cast(kind)
+        try:
+            if is_text(column.type) and getattr(kind, "tz", None) and not column[0].as_py().endswith("Z"):
+                column = column.cast(pa.timestamp("us"))  # a partition's time, which is in UTC
+            return (column if pa.types.is_dictionary(kind) else decoded(column)).cast(kind)
+        except pa.ArrowException as error:
+            raise LogError(f"column {name!r} does not fit the other files' {kind}: {error}") from None
+
+    def __call__(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        schema = pa.schema([self.schema.field(name) for name in columns if name != ORIGINAL], self.schema.metadata)
+        own = [self.stored.get(x, x) for x in columns if x in self.stored or x == ORIGINAL]
+        for batch in self.piece.read(own or [min(self.stored.values())]):
+            fitted = pa.record_batch([self._column(batch, field) for field in schema], schema=schema)
+            for name in {DAMAGE, ORIGINAL} & set(batch.schema.names):
+                fitted = fitted.append_column(name, batch[name])
+            yield fitted
+
+
+def _widened(kind: pa.DataType) -> pa.DataType:
+    """Without what only says how the values are stored."""
+    if pa.types.is_dictionary(kind):
+        return _widened(kind.value_type)
+    if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
+        return pa.timestamp(getattr(kind, "unit", "s"), getattr(kind, "tz", None) and "UTC")
+    return {pa.string_view(): pa.string(), pa.binary_view(): pa.binary(), pa.bool_(): pa.int8()}.get(kind, kind)
+
+
+def _common(name: str, holders: list[tuple[Source, str]], lenient: bool) -> pa.DataType:
+    kinds = list(dict.fromkeys(file.schema.field(own).type for file, own in holders))
+    for tried in kinds, list(map(_widened, kinds)):
+        with contextlib.suppress(pa.ArrowException):
+            kind = pa.unify_schemas([pa.schema({name: x}) for x in tried], promote_options="permissive").types[0]
+            break
+    else:
+        if lenient or any(map(is_text, tried)) and not any(map(pa.types.is_nested, tried)):
+            return pa.string()
+        raise LogError(f"the files' columns disagree: {name!r} is {listed(map(str, kinds))}")
+    try:
+        for file, own in holders if len(kinds) > 1 and pa.types.is_timestamp(kind) and kind.unit == "ns" else ():
+            for batch in file.pieces[0].read([own]):
+                batch[own].cast(kind)
+    except pa.ArrowInvalid:
+        return pa.timestamp("us", kind.tz)  # nanoseconds cannot reach the far dates that one file has
+    return kind
+
+
+def joined(name: Path, files: list[Source], found: Found) -> Source:
+    """`Reward` in one file is `reward` in another, unless some file has both."""
+    untyped, lenient = all(x.untyped for x in files), any(x.untyped or x.has_originals for x in files)
+    headers, spelling = list(dict.fromkeys(tuple(x.schema.names) for x in files)), dict[str, str]()
+    if all(len(set(map(plain, header))) == len(header) for header in headers):
+        first: dict[str, str] = {}
+        spelling = {own: first.setdefault(plain(own), own) for header in headers for own in header}
+    stored = [{spelling.get(own, own): own for own in file.schema.names} for file in files]
+    fields = {key: pa.field(key, kind or pa.null()) for key, kind in found.types.items()}
+    for key in dict.fromkeys(key for own in stored for key in own):
+        holders = [(file, own[key]) for file, own in zip(files, stored, strict=True) if key in own]
+        field = holders[0][0].schema.field(holders[0][1]).with_type(_common(key, holders, lenient))
+        fields[key] = field.with_nullable(
+            len(holders) < len(files) or any(x.schema.field(y).nullable for x, y in holders)
+        )
+    n_stored, partitions = len(fields), found.files.values()
+    for key in dict.fromkeys(key for keys in partitions for key in keys if key not in fields):
+        whole = not untyped and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", keys.get(key) or "0") for keys in partitions)
+        fields[key] = pa.field(key, pa.int64() if whole else pa.string())  # so that 007 survives
+    schema = pa.schema(fields.values(), files[0].schema.metadata)
+
+    def fitted(split: bool) -> list[Piece]:
+        return [
+            dataclasses.replace(piece, read=_Fitted(piece, own, schema, partition))
+            for file, own, partition in zip(files, stored, partitions, strict=True)
+            for piece in (file.split() if split and file.split else file.pieces)
+            if own
+        ]
+
+    originals = all(x.has_originals for x in files) and len(fields) == n_stored
+    stamps = {path: x for file in files for path, x in file.stamps.items()}
+    return Source(name, schema, fitted(False), untyped, originals, lambda: fitted(True), stamps, found.unordered)
