@@ -12,6 +12,7 @@ LAYERS = [
     "logs _simulation",
     "_driver",
     "_policies",
+    "_shapes",
     "interop learn",
     "ope models",
     "_propensity _arrays",
@@ -37,7 +38,7 @@ def test_no_import_points_up():
         own = file.relative_to(package).parts[0].removesuffix(".py")
         parts = {x.split(".")[1] for x in imports(file) if x.startswith("tsprop_jax.")} - {own}
         wrong += [(file.name, part) for part in parts if DEPTH[part] <= DEPTH[own]]
-        wrong += [(file.name, "_tables")] * ("_tables" in parts and DEPTH[own] > DEPTH["_policies"])
+        wrong += [(file.name, "_tables")] * ("_tables" in parts and DEPTH[own] > DEPTH["_shapes"])
     assert not wrong
 
 

@@ -14,6 +14,8 @@ from tsprop_jax._driver import cluster, parts
 from tsprop_jax._driver.output import REASON, Adding, Writing
 from tsprop_jax._driver.progress import shown
 from tsprop_jax._driver.stream import Counts, Pass, Placed
+from tsprop_jax._shapes import Requests, Shape, shape_of
+from tsprop_jax._shapes.blocks import holders
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import LogError, located
 from tsprop_jax._tables.labels import labels, lookalikes
@@ -41,7 +43,8 @@ class _Labels:
 
     @classmethod
     def of(cls, name: str, rows: Rows) -> "_Labels":
-        column, found = rows.column(name), rows.labels(name)[1]
+        own = rows.file if isinstance(rows, Requests) and name == rows.file.action_column else rows
+        column, found = own.column(name), own.labels(name)[1]
         categories = labels(column.dictionary)[1] if getattr(column.type, "ordered", False) else []
         return cls({text: (rows.first, i) for i, text in enumerate(found) if text}, categories)
 
@@ -65,6 +68,7 @@ class Driver:
     given: Any  # the log, as the caller gave it
     log: Source
     options: Options
+    shape: Shape
     skip: bool = False
     progress: bool | None = None
     spread: cluster.Spread | None = None
@@ -81,23 +85,31 @@ class Driver:
         log = open_source(given, options, marks)
         if address is not None and log.split is None:
             raise LogError("--cluster needs a log in files that every worker can read")
+        if address is not None and options.request is not None:
+            raise LogError("a long log takes no --cluster, since a request's rows may lie in different parts")
         with (
             cluster.connected(address) if address is not None else contextlib.nullcontext() as spread,
             located(log.name),
         ):
-            yield cls(given, log, options, skip, progress, spread)
+            yield cls(given, log, options, shape_of(log, options), skip, progress, spread)
+
+    @property
+    def n_rows(self) -> int:
+        """About how many a job will see."""
+        return min(self.log.n_rows, self.shape.n_decisions)
 
     @functools.cached_property
     def _head(self) -> pa.RecordBatch:
-        return self.log.head()
+        return self.shape.head(self.log)
 
     def head(self) -> Rows:
         """The first rows, with every column."""
-        return Rows(self._head, self.options, self.log.style)
+        return self.shape.rows(Rows(self._head, self.options, self.log.style))
 
     def _pass(self, work: Work[Any], columns: Sequence[str], width: int, strict: bool = True) -> Pass:
-        stored = Pass.holders(self.log.schema.names, columns)
-        return Pass(work, stored, width + len(stored), self.options, self.skip or not strict, self.small)
+        stored = holders(self.log.schema.names, [*columns, *self.shape.columns])
+        skip, copying = self.skip or not strict, isinstance(work, Adding)
+        return Pass(work, stored, width + len(stored), self.options, skip, self.small, self.shape, copying)
 
     def _counted(self, results: Iterable[tuple[T, Counts]], doing: str) -> Iterator[T]:
         self.counts = Counts()
@@ -132,7 +144,7 @@ class Driver:
         return found or _Labels({}, [])
 
     def distinct(self, column: str) -> set[str]:
-        """The labels in one column. Warns of any that look alike."""
+        """The labels in one column; of a long log's action, every candidate. Warns of any that look alike."""
         return set(self._labels(column).first)
 
     def ordering(self, column: str) -> Ordering:
@@ -158,7 +170,7 @@ class Driver:
         The `settings` are `prefix`, `guard`, and for a cluster a `fingerprint` of all else that the result depends on.
         """
         adding = Adding(work, settings["prefix"], self.skip)
-        new = adding(Rows(self._head[:0], self.options, self.log.style), self.log.schema.names)
+        new = adding(self.shape.rows(Rows(self._head[:0], self.options, self.log.style)), self.log.schema.names)
         result: Any = None
         if output is None and not is_path(self.given):
             added = self.each(adding, columns, width + new.num_columns, doing)

@@ -29,7 +29,8 @@ class Adding:
 
     def __call__(self, rows: Rows, existing: Sequence[str] = ()) -> pa.RecordBatch:
         """None of the `existing` columns may have a new one's name."""
-        values = self.work(rows)
+        values = {name: rows.restored(x) for name, x in self.work(rows).items()}
+        rows = rows.settled(self.skip)
         added = {name: pa.array(x, mask=None if rows.good.all() else ~rows.good) for name, x in values.items()}
         added |= {REASON: rows.reasons()} if self.skip else {}
         ours = {plain(self.prefix + name) for name in added} if existing else set()
@@ -40,7 +41,7 @@ class Adding:
 
 def _joined(adding: Callable[[Rows], pa.RecordBatch], kept: list[str], rows: Rows) -> pa.RecordBatch:
     new = adding(rows)
-    return pa.record_batch([*map(rows.batch.column, kept), *new.columns], [*kept, *new.schema.names])
+    return pa.record_batch([*map(rows.file.batch.column, kept), *new.columns], [*kept, *new.schema.names])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,13 +4,14 @@ import contextlib
 import contextvars
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 from tsprop_jax._runtime.host import one_off
-from tsprop_jax._tables.errors import located
-from tsprop_jax._tables.options import Options, holder
+from tsprop_jax._shapes import Shape
+from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Piece, Source
 
@@ -20,15 +21,13 @@ _BATCH_VALUES, _BATCH_ROWS = 1 << 22, 1 << 17
 
 
 class Counts(NamedTuple):
-    rows: int = 0
-    skipped: int = 0
+    rows: int = 0  # of the file
+    skipped: int = 0  # of those
+    used: int = 0  # decisions in the others: a request counts once, and a total as many times as its trials
+    seen: int = 0  # rows that the job saw, good or bad, as `Rows.first` counts them
 
     def plus(self, other: "Counts") -> "Counts":
-        return Counts(self.rows + other.rows, self.skipped + other.skipped)
-
-    @property
-    def used(self) -> int:
-        return self.rows - self.skipped
+        return Counts(*map(operator.add, self, other))
 
 
 class Placed(NamedTuple):
@@ -57,10 +56,11 @@ def _ahead(items: Iterator[T]) -> Iterator[T]:
 
 def applied(work: Callable[[Rows], T], rows: Rows, skip: bool) -> tuple[T, Counts]:
     """The one place where a bad row either stops a job or is counted."""
-    result = work(rows)
+    result, file = work(rows), rows.settled(skip)
     if not skip:
-        rows.raise_first()
-    return result, Counts(len(rows), len(rows) - int(rows.good.sum()))
+        file.raise_first()
+    used = rows.good.sum() if rows.counts is None else rows.counts[rows.good].sum()
+    return result, Counts(len(file), len(file) - int(file.good.sum()), int(used), len(rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,20 +73,20 @@ class Pass:
     options: Options
     skip: bool
     small: bool
-
-    @staticmethod
-    def holders(stored: Sequence[str], columns: Iterable[str]) -> list[str]:
-        """The stored columns that must be read for `columns`, and at least one."""
-        known: Any = set(stored)
-        return list(dict.fromkeys(holder(known, name) or name for name in columns)) or list(stored[:1])
+    shape: Shape
+    copying: bool = False  # whether the work gives a batch with a row for each of the file's, to be kept in its order
 
     def over(self, pieces: Iterable[Piece], first: int = 0) -> Iterator[tuple[Any, Counts]]:
+        results = self._results(pieces, first)
+        return self.shape.in_file_order(results) if self.copying else results
+
+    def _results(self, pieces: Iterable[Piece], first: int) -> Iterator[tuple[Any, Counts]]:
         most_rows = min(max(_BATCH_VALUES // max(self.width, 1), 1), _BATCH_ROWS)
-        batches = ((piece, *found) for piece in pieces for found in piece.batches(self.columns, most_rows))
-        for piece, done, batch in _ahead(batches):
-            with located(piece.name, piece.first_in_file + done), one_off(self.small):
-                result = applied(self.work, Rows(batch, self.options, piece.style, first), self.skip)
-            first += len(batch)
+        for block in _ahead(self.shape.blocks(pieces, self.columns, most_rows)):
+            with block.located(), one_off(self.small):
+                rows = self.shape.rows(Rows(block.batch, self.options, block.style, first))
+                result = applied(self.work, rows, self.skip)
+            first += len(rows)
             yield result
 
 

@@ -13,6 +13,7 @@ from tsprop_jax._policies.policy_file import is_policy_file, read_policy_file
 from tsprop_jax._policies.shared import Shared
 from tsprop_jax._policies.table_file import TABLE_MARKS, read_table
 from tsprop_jax._runtime.host import one_off
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import listed, located
 from tsprop_jax._tables.opening import is_path, open_source
 from tsprop_jax._tables.options import Options, lookup
@@ -28,9 +29,14 @@ _SURELY_PLAYED = 7  # an arm that is due this many plays has none once in 1,000 
 
 def is_small(policy: Policy, head: Rows, n_rows: int) -> bool:
     """Whether scoring the log takes less time than compiling would. Ragged lists need a program for each width."""
-    if not isinstance(policy, InLog) or policy.arms is not None or n_rows > _FEW_RAGGED_ROWS:
+    if n_rows > _FEW_RAGGED_ROWS:
+        return False
+    if isinstance(policy, InLog) and policy.arms is None:
+        lengths = policy.lengths(head)
+    elif isinstance(head, Requests) and not isinstance(policy, Shared):
+        lengths = head.sizes
+    else:
         return n_rows * policy.width <= _FEW_VALUES
-    lengths = policy.lengths(head)
     return n_rows * lengths.max(initial=0) <= _FEW_VALUES or lengths.max(initial=0) > max(
         2 * lengths.min(initial=10**9), 8
     )

@@ -10,6 +10,7 @@ from tsprop_jax._checks import BadValueError
 from tsprop_jax._kernels.correlated.runs import DEFAULT_TOLERANCE, RELATIVE_PROMISE
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, rough_slate
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.rows import Problem, Rows
 
@@ -104,23 +105,22 @@ class Group(NamedTuple):
     def reject(self, rows: Rows, error: BadValueError) -> None:
         columns, bad = self.columns[list(self.family._rules).index(error.name)], ~error.good.reshape(len(self.rows), -1)
         demand = error.demand.replace("enable jax_enable_x64", "pass --double")
-        for arm, column in enumerate(columns):
-            where = bad[:, arm] if len(columns) > 1 else bad.any(1)
-            if where.any():
-                first = np.argmax(bad[where][0])
-                values = (
-                    None if error.values is None else np.broadcast_to(error.values, error.good.shape).reshape(bad.shape)
-                )
-                which = (
-                    f"entry {first} is {values[where][0, first]}, but "
-                    if values is not None and len(columns) == 1 and where.sum() == 1
-                    else ""
-                )
-                rows.reject(
-                    self.rows[where],
-                    column,
-                    which + (demand if which or "float" in demand else f"{error.name} {demand}"),
-                )
+        alone = demand if "float" in demand else f"{error.name} {demand}"
+        if len(columns) > 1:
+            for column, where in zip(columns, bad.T, strict=True):
+                rows.reject(self.rows[where], column, alone)
+            return
+        where, first = bad.any(1), bad.argmax(1)
+        arm = first * self.parameters[0].shape[1] // bad.shape[1]
+        if error.values is None or isinstance(rows, Requests):
+            return rows.reject_entries(self.rows[where], arm[where], columns[0], alone)
+        values, members = np.broadcast_to(error.values, error.good.shape).reshape(bad.shape), self.rows
+
+        def problem(row: int) -> str:
+            i = np.searchsorted(members, row)
+            return f"entry {first[i]} is {values[i, first[i]]}, but {demand}"
+
+        rows.reject(members[where], columns[0], problem)
 
 
 def by_length(

@@ -13,6 +13,7 @@ from tsprop_jax._policies.parameters import MATRICES, Parameter, expected_names,
 from tsprop_jax._posteriors import MultivariateNormal, Posterior
 from tsprop_jax._propensity.request import MOST_DIMENSIONS
 from tsprop_jax._runtime.host import is_one_off
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import MOST_ARMS, LogError, listed
 from tsprop_jax._tables.labels import label
 from tsprop_jax._tables.numbers import Lists, Matrices, holds_lists
@@ -51,12 +52,12 @@ class InLog:
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
-        names, options = rows.stored, rows.options
+        names, options, is_long = rows.stored, rows.options, isinstance(rows, Requests)
         inner = {name.rpartition(".")[2]: name for name in rows.names if "." in name and name not in names}
 
         def as_lists(spelled: str) -> Parameter | None:
             name = single_column(names, spelled) or inner.get(spelled)
-            return None if name is None else Parameter([name], holds_lists(rows.column(name)))
+            return None if name is None else Parameter([name], is_long or holds_lists(rows.column(name)))
 
         def as_wide(spelled: str) -> Parameter | None:
             if columns := _wide_columns(names, spelled):
@@ -65,7 +66,7 @@ class InLog:
 
         if found := find_family(as_lists, options.family):
             return cls(*found, None)
-        if not (found := find_family(as_wide, options.family)):
+        if is_long or not (found := find_family(as_wide, options.family)):
             raise LogError(
                 f"no posterior in the columns {listed(names)}. Pass --policy, or give lists or columns such as "
                 f"loc_<arm> for one of: {expected_names()}"
@@ -131,8 +132,9 @@ class InLog:
         correlated = issubclass(self.family, MultivariateNormal)
         if correlated and (single := [x.columns[0] for x in self.parameters if not x.varies]):
             raise LogError(f"correlated arms need lists, but {listed(single)} holds single numbers")
+        matrices = MATRICES if isinstance(rows, Requests) else ("factor",)  # there, a candidate has its own row of one
         read: dict[str, Any] = {
-            name: (rows.matrices if name == "factor" else rows.lists if x.varies else rows.numbers)(x.columns[0])
+            name: (rows.matrices if name in matrices else rows.lists if x.varies else rows.numbers)(x.columns[0])
             for name, x in named.items()
         }
         n_arms = next(read[name].lengths for name, x in named.items() if x.varies)

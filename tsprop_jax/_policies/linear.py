@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tsprop_jax._policies.base import Group, Question, Scores, fill
+from tsprop_jax._policies.candidates import arms_of, by_posteriors
 from tsprop_jax._posteriors import Normal
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.options import find
 from tsprop_jax._tables.rows import Rows
+from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.models._weights import factored_posterior
 
 
@@ -37,8 +40,21 @@ class Linear:
     def columns(self, names: Sequence[str]) -> list[str]:
         return [find(names, name, "it is one of the policy's features") for name in self.inputs.features]
 
+    def _of_candidates(self, rows: Requests) -> list[np.ndarray]:
+        """Each one's loc and scale: its arm's weights on its own row's features."""
+        arms, parameters = arms_of(rows, self.labels), np.ones((2, len(rows.file)))
+        rows.file.reject(arms < 0, rows.file.action_column, "the policy has no such arm")
+        with np.errstate(over="ignore", invalid="ignore"):
+            inputs = self.inputs.standardised(rows.file.features(self.inputs.features))
+            for arm, own in rows_by_arm(np.maximum(arms, 0)):
+                posterior = factored_posterior(np, inputs[own], self.mean[[arm]], self.factor[[arm]])
+                parameters[:, own] = np.array(posterior._parameters)[..., 0]
+        return list(parameters)
+
     def score(self, rows: Rows, question: Question) -> Scores:
         blamed = self.columns(rows.names)[:1]
+        if isinstance(rows, Requests):
+            return by_posteriors(rows, Normal, self._of_candidates(rows), blamed[0], question)
         with np.errstate(over="ignore", invalid="ignore"):
             inputs = self.inputs.standardised(rows.features(self.inputs.features))
             posterior = factored_posterior(np, inputs, self.mean, self.factor)

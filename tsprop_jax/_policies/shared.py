@@ -5,14 +5,18 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 
 from tsprop_jax._policies.base import Group, Question, Scores, by_length, fill
 from tsprop_jax._posteriors import LowRankNormal
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import MOST_ARMS, MOST_FEATURES, LogError
 from tsprop_jax._tables.numbers import holds_lists, holds_matrices
 from tsprop_jax._tables.options import feature_names, find
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax.models._weights import with_shared_factor
+
+_BY_CANDIDATE = "a list with an entry for each candidate. For a log with a row for each, pass --request and --chosen"
 
 
 class Candidates(NamedTuple):
@@ -48,16 +52,18 @@ class Layout:
     def of(cls, head: Rows) -> Self:
         """The columns of `--features`, or else the log's one column of lists of lists."""
         names = feature_names(head.names, head.options)
-        if not names and len(names := [x for x in head.names if holds_matrices(head.column(x))]) != 1:
-            raise LogError("--shared needs --features: the column that holds a list of numbers for each candidate")
+        is_long = isinstance(head, Requests)
+        holds_features = holds_lists if is_long else holds_matrices
+        if not names and len(names := [x for x in head.names if holds_features(head.column(x))]) != 1:
+            raise LogError("--shared needs --features: the columns that describe each candidate")
         sizes = []
         for name in names:
-            widths = head.matrices(name).widths[head.good] if holds_lists(head.column(name)) else [0]
+            widths = head.matrices(name).widths[head.good] if is_long or holds_lists(head.column(name)) else [0]
             sizes.append(int(np.bincount(widths, minlength=1).argmax()))
         if not head.good.any():
-            head.raise_first()
+            head.file.raise_first()
         if not any(sizes):
-            raise LogError("with --shared, a column of --features must hold a list with an entry for each candidate")
+            raise LogError(f"with --shared, a column of --features must hold {_BY_CANDIDATE}")
         if sum(sizes) > MOST_FEATURES:
             raise LogError(f"{sum(sizes):,} features are more than the limit of {MOST_FEATURES:,}")
         return cls(names, sizes)
@@ -71,20 +77,26 @@ class Layout:
 
     def read(self, rows: Rows) -> Candidates:
         sized = dict(zip(self.columns(rows.names), self.sizes, strict=True))
+        if isinstance(rows, Requests):
+            sized = {name: max(size, 1) for name, size in sized.items()}
+        elif single := [name for name, size in sized.items() if size and pa.types.is_primitive(rows.column(name).type)]:
+            raise LogError(f"for shared weights, column {single[0]!r} must hold {_BY_CANDIDATE}")
         lists = {name: rows.matrices(name) for name, size in sized.items() if size}
-        single = {name: rows.finite(name, "feature") for name, size in sized.items() if not size}
+        numbers = {name: rows.finite(name, "feature") for name, size in sized.items() if not size}
         leading, counts = next((name, x.heights) for name, x in lists.items())
         rows.reject(counts > MOST_ARMS, leading, f"more candidates than the limit of {MOST_ARMS:,}")
         for name, x in lists.items():
             rows.reject(x.widths != sized[name], name, f"each candidate must have {sized[name]} features")
             rows.reject(x.heights != counts, name, f"it must have as many candidates as {leading!r}")
-            owners = np.searchsorted(np.cumsum(x.lengths), np.flatnonzero(~np.isfinite(x.values)), "right")
-            rows.reject(np.unique(owners), name, "a feature is missing or not finite")
+            ends, bad = np.cumsum(x.lengths), np.flatnonzero(~np.isfinite(x.values))
+            owners, first = np.unique(np.searchsorted(ends, bad, "right"), return_index=True)
+            entries = (bad[first] - (ends - x.lengths)[owners]) // x.widths[owners]
+            rows.reject_entries(owners, entries, name, "a feature is missing or not finite")
         counts = np.where(rows.good, counts, 0)
         parts = [
             lists[name].values[np.repeat(rows.good, lists[name].lengths)].reshape(-1, size)
             if size
-            else np.repeat(single[name], counts)[:, None]
+            else np.repeat(numbers[name], counts)[:, None]
             for name, size in sized.items()
         ]
         return Candidates(np.hstack(parts, dtype=np.float64), counts)

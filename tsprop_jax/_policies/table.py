@@ -1,7 +1,6 @@
 """A table of arms: one posterior, or one per key. Each answer is computed once, in float64, when first needed."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -9,13 +8,13 @@ import jax
 import numpy as np
 
 from tsprop_jax._policies.base import Question, Scores, greedy, reject_unsettled
+from tsprop_jax._policies.candidates import by_posteriors
+from tsprop_jax._policies.keyed import Keyed
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, slate_propensities
 from tsprop_jax._runtime.host import one_off
-from tsprop_jax._tables.labels import matched
-from tsprop_jax._tables.options import find
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants
 
 _CHUNK = 1 << 20  # parameters gathered at once
 _TINY = 1000  # posteriors times arms, up to which compiling takes far longer than computing
@@ -23,28 +22,19 @@ _SMALL = 200_000  # posteriors times arms squared, up to which all arms get the 
 
 
 @dataclasses.dataclass(frozen=True)
-class ArmTable:
-    """Arrays are [key, slot]: a key's arms fill its first slots, in the order of `labels`."""
-
+class ArmTable(Keyed):
     family: type[Posterior]
     labels: list[str]
-    arm: np.ndarray  # an index into the labels, or -1 in an unused slot
+    arm: np.ndarray
     parameters: Sequence[np.ndarray]
-    on: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # each key column's distinct values
-    keys: dict[tuple[int, ...], int] = dataclasses.field(default_factory=lambda: {(): 0})  # by indices into those
+    on: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    keys: dict[tuple[int, ...], int] = dataclasses.field(default_factory=lambda: {(): 0})
     _known: dict[tuple[bool, int], np.ndarray] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def single(cls, labels: Sequence[str], posterior: Posterior) -> Self:
         parameters = [np.broadcast_to(np.asarray(x, np.float64), (1, len(labels))) for x in posterior._parameters]
         return cls(type(posterior), list(labels), np.arange(len(labels))[None], parameters)
-
-    @property
-    def width(self) -> int:
-        return len(self.labels)
-
-    def columns(self, names: Sequence[str]) -> list[str]:
-        return [find(names, name, "check --on") for name in self.on]
 
     def _posterior(self, key: np.ndarray) -> tuple[Posterior, np.ndarray | None]:
         return self.family(*(x[key] for x in self.parameters)), None if self.arm.min() >= 0 else self.arm[key] >= 0
@@ -98,58 +88,17 @@ class ArmTable:
             values[position == place] = self._cache(False, place)[key[position == place]]
         return values[case]
 
-    def key(self, rows: Rows) -> np.ndarray:
-        """Each row's posterior. Keys match by their text, or else as dates."""
-        columns, parts = self.columns(rows.names), []
-        for column, known in zip(columns, self.on.values(), strict=True):
-            index, texts = rows.labels(column)
-            found = matched(texts, {text: i for i, text in enumerate(known)})
-            if (found < 0).any():
-                by_date = {date: i for i, date in enumerate(instants(known, rows.options.date_order)) if date}
-                for i, date in enumerate(instants(texts, rows.options.date_order)):
-                    if found[i] < 0 and date and by_date:
-                        if date == AMBIGUOUS or (date not in by_date and AMBIGUOUS in by_date):
-                            rows.reject(index == i, column, UNCLEAR_ADVICE)
-                        else:
-                            found[i] = by_date.get(date, -1)
-            rows.reject(found[index] < 0, column, "the table of arms has no such key")
-            parts.append(found[index])
-        if not parts:
-            return np.zeros(len(rows), np.int64)
-        distinct, index = distinct_rows(parts)
-        key = np.array([self.keys.get(x, -1) for x in distinct], np.int64)[index]
-        rows.reject(key < 0, columns[-1], f"the table of arms has no posterior for this row's {', '.join(columns)}")
-        return np.maximum(key, 0)
-
-    @functools.cached_property
-    def _cells(self) -> np.ndarray:
-        """A number for each key's each arm, rising, so that a search finds an arm's slot."""
-        arm = np.where(self.arm < 0, len(self.labels), self.arm)
-        return (np.arange(len(arm))[:, None] * (len(self.labels) + 1) + arm).ravel()
-
-    def named_keys(self) -> list[dict[str, str]]:
-        return [
-            {name: values[i] for (name, values), i in zip(self.on.items(), parts, strict=True)} for parts in self.keys
-        ]
-
-    def _spelled(self, key: int) -> str:
-        parts = next(parts for parts, number in self.keys.items() if number == key)
-        return ", ".join(f"{name} {values[i]!r}" for (name, values), i in zip(self.on.items(), parts, strict=True))
-
     def _greedy(self, key: np.ndarray, position: np.ndarray) -> np.ndarray:
         return greedy(self.family, [x[key] for x in self.parameters], self.arm[key] >= 0, position)
 
     def score(self, rows: Rows, question: Question) -> Scores:
-        key = self.key(rows)
-        action = rows.actions({x: i for i, x in enumerate(self.labels)}) if question.played else np.full(len(rows), -1)
-        wanted = key * (len(self.labels) + 1) + action
-        cell = np.minimum(np.searchsorted(self._cells, wanted), self._cells.size - 1)
-        action = np.where(self._cells[cell] == wanted, action, -1)
-        scores = Scores.blank(rows, self.labels, action, (self.arm >= 0).sum(1)[key], question)
-        if self.on:
-            scores = scores._replace(
-                lacking=lambda row: f"the table of arms has no such arm under {self._spelled(key[row])}"
-            )
+        if isinstance(rows, Requests):
+            key, slot, lacking = self.candidates(rows)
+            rows.file.reject(slot < 0, rows.file.action_column, lacking)
+            own = [x[key, slot] for x in self.parameters]
+            return by_posteriors(rows, self.family, own, rows.file.action_column, question._replace(double=True))
+        key, slot, scores = self.blank(rows, question)
+        action = scores.action
         if scores.p is not None and scores.available is not None:
             good = np.flatnonzero(rows.good)
             row, slot = np.nonzero(self.arm[key[good]] >= 0)
@@ -161,16 +110,6 @@ class ArmTable:
             with np.errstate(divide="ignore"):
                 scores.log_p[known] = np.log(scores.p[known, action[known]])
         else:
-            scores.log_p[known] = self.log_p(key[known], cell[known] % self.arm.shape[1], scores.position[known])
+            scores.log_p[known] = self.log_p(key[known], slot[known], scores.position[known])
         reject_unsettled(rows, scores, rows.action_column if question.played else rows.names[0])
         return scores
-
-
-def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[list[tuple[int, ...]], np.ndarray]:
-    """The distinct tuples in columns of small integers, and each row's index among them."""
-    first, index = np.zeros(0, np.int64), np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        _, first, index = np.unique(
-            index * (column.max(initial=0) + 2) + column + 1, return_index=True, return_inverse=True
-        )
-    return list(zip(*(column[first].tolist() for column in columns), strict=True)), index

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._policies.fixed import Fixed
+from tsprop_jax._policies.keyed import distinct_rows
 from tsprop_jax._policies.parameters import MARKS, MATRICES, Parameter, expected_names, find_family, single_column
-from tsprop_jax._policies.table import ArmTable, distinct_rows
+from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._posteriors import Beta
 from tsprop_jax._tables.errors import MOST_ARMS, MOST_TABLE_ROWS, LogError, listed, located
 from tsprop_jax._tables.options import Options, find, lookup, plain

@@ -4,7 +4,7 @@ import dataclasses
 import fnmatch
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from tsprop_jax._tables.cells import unguarded
 from tsprop_jax._tables.errors import MOST_FEATURES, LogError, listed
@@ -17,6 +17,9 @@ class Options:
     propensity: str = "propensity"
     position: str | None = None
     first_position: int = 1
+    trials: str | None = None
+    request: str | None = None
+    chosen: str | None = None
     features: tuple[str, ...] = ()
     on: tuple[str, ...] = ()
     family: str | None = None
@@ -29,12 +32,20 @@ class Options:
     arms: tuple[str, ...] = ()
     prior: tuple[tuple[str, float], ...] = ()  # of a table of counts
     others: tuple[str, ...] = ()  # more columns that the job names
+    amounts: bool = False  # the job takes any reward, so a whole total may pass its trials
+    empty_totals: bool = False  # the job gives every row a result, so it also sees totals of no trials
     flags: bool = dataclasses.field(default=False, repr=False)  # whether messages name flags, and not keywords
+
+    @property
+    def roles(self) -> list[str]:
+        """Columns that say what was played and how it went, and so are no features."""
+        optional = self.position, self.trials, self.request, self.chosen or self.request and "chosen"
+        return [self.action, self.reward, self.propensity, *filter(None, optional)]
 
     @property
     def named(self) -> list[str]:
         """Columns that mark a header row."""
-        return [self.action, self.reward, self.propensity, *self.on, *self.features, *self.others, self.position or ""]
+        return [*self.roles, *self.on, *self.features, *self.others]
 
 
 def plain(name: str) -> str:
@@ -42,7 +53,7 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", unguarded(unicodedata.normalize("NFKC", name).strip()).casefold())
 
 
-def holder(names: Sequence[str], wanted: str) -> str | None:
+def holder(names: Container[str], wanted: str) -> str | None:
     """The column that is `wanted`, or that holds it: `decision` holds `decision.action`."""
     return next((name for i in range(wanted.count(".") + 1) if (name := wanted.rsplit(".", i)[0]) in names), None)
 
@@ -70,9 +81,7 @@ def find(names: Sequence[str], wanted: str, advice: str) -> str:
 
 def feature_names(names: Sequence[str], options: Options, also_not: Iterable[str] = ()) -> list[str]:
     """The columns that `--features` names. A glob never takes the action, the reward or the propensity."""
-    taken = {
-        plain(name) for name in (options.action, options.reward, options.propensity, options.position or "", *also_not)
-    }
+    taken = {plain(name) for name in ("", *options.roles, *also_not)}
     found: list[str] = []
     for pattern in options.features:
         if lookup(names, pattern) is None and any(mark in pattern for mark in "*?["):

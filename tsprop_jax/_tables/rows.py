@@ -26,11 +26,14 @@ class Rows:
     Each column is parsed once, however often it is asked for. The arrays are shared, so do not change them.
     """
 
+    counts: np.ndarray | None = None  # of totals: how many decisions each row stands for
+    averaged = False  # of totals: whether a reward is the mean of unequal ones, whose variance is lost
+
     def __init__(self, batch: pa.RecordBatch, options: Options, style: Style, first: int = 0) -> None:
         self.batch, self.options, self.style = batch, options, style
         self.first = first  # the number of the log's rows before these
         self.stored = [name for name in batch.schema.names if name not in (DAMAGE, ORIGINAL)]
-        self.good = np.ones(len(batch), bool)
+        self._good = np.ones(len(batch), bool)
         self._faults: list[tuple[np.ndarray, str | None, Problem]] = []
         self._parsed: dict[tuple[Any, ...], Any] = {}
         if DAMAGE in batch.schema.names:
@@ -39,7 +42,24 @@ class Rows:
             )
 
     def __len__(self) -> int:
-        return len(self.good)
+        return len(self._good)
+
+    @property
+    def good(self) -> np.ndarray:
+        return self._good
+
+    @property
+    def file(self) -> "Rows":
+        """The rows as the user's file has them. Totals and long logs have others than a job sees."""
+        return self
+
+    def settled(self, skip: bool) -> "Rows":
+        """The `file`, once the work is done. If bad rows are skipped, so are those that depend on them."""
+        return self.file
+
+    def restored(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each of these rows to one for each of the file's."""
+        return values
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -61,6 +81,10 @@ class Rows:
         if len(rows := rows[self.good[rows]]):
             self.good[rows] = False
             self._faults.append((rows, column, problem))
+
+    def reject_entries(self, rows: np.ndarray, entries: np.ndarray, column: str, problem: Problem) -> None:
+        """For a fault in one entry of each row's list."""
+        self.reject(rows, column, problem)
 
     def _reason(self, row: int, column: str | None, problem: Problem) -> str:
         problem = problem if isinstance(problem, str) else problem(row)

@@ -109,8 +109,8 @@ def prior_values(value: Any) -> dict[str, float] | None:
     raise LogError(f"--prior must give finite numbers, as in alpha=4,beta=10 or loc=0,scale=2, not {value!r}")
 
 
-def options_of(given: dict[str, Any], *allowed: str, others: tuple[Any, ...] = ()) -> Options:
-    """`others` are more columns that the job's own keywords name."""
+def options_of(given: dict[str, Any], *allowed: str, others: tuple[Any, ...] = (), **own: Any) -> Options:
+    """`others` are more columns that the job's own keywords name. `own` are options that the job sets itself."""
     if unknown := [name for name in given if name not in (*allowed, *READING)]:
         raise TypeError(
             f"unexpected keyword {unknown[0]!r}; the options for columns and files are "
@@ -141,7 +141,7 @@ def options_of(given: dict[str, Any], *allowed: str, others: tuple[Any, ...] = (
         "prior": tuple(prior.items()),
         "others": tuple(map(str, filter(None, others))),
     }
-    return dataclasses.replace(Options(flags=in_the_command.get()), **found | settled)
+    return dataclasses.replace(Options(flags=in_the_command.get()), **found | settled | own)
 
 
 def opened(log: Any, options: Options, on_error: str, progress: bool | None, cluster: str | None = None) -> Any:

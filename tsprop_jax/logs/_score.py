@@ -11,12 +11,13 @@ import numpy as np
 
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies import InLog, Policy, Question, Shared, is_small
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import MOST_ARMS
 from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted
-from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
+from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import Result
 from tsprop_jax.logs._steps import as_columns, checked_output, logged_columns, policy_of
 
@@ -31,7 +32,9 @@ class Scoring:
 
     @staticmethod
     def asked(head: Rows, all_arms: bool, double: bool, rtol: float | None) -> Question:
-        """With all arms, the log need have no action."""
+        """With all arms, the log need have no action. A long log needs no chosen rows, and always gets all arms."""
+        if isinstance(head, Requests):
+            return Question(head.has_choices, True, double, rtol)
         played = not all_arms or head.options.action != Options.action or bool(lookup(head.names, Options.action))
         return Question(played, all_arms, double, rtol)
 
@@ -39,7 +42,7 @@ class Scoring:
         scores = self.policy.score(rows, self.question).mixed(self.epsilon)
         if self.question.played:
             scores.reject_lacking(rows)
-        return as_columns(scores, self.question.played, self.question.all_arms)
+        return as_columns(rows, scores, self.question.played, self.question.all_arms)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -108,13 +111,15 @@ def score(
     [0.75]
     """
     path = checked_output(output, log, policy, cluster=cluster)
-    with opened(log, options_of(options, "action", *SLATES, *POLICY), on_error, progress, cluster) as driver:
+    asked = options_of(options, "action", "reward", *SLATES, *SHAPES, *POLICY, empty_totals=True)
+    with opened(log, asked, on_error, progress, cluster) as driver:
         found = policy_of(driver, policy, log)
-        if all_arms and (isinstance(found, Shared) or isinstance(found, InLog) and found.arms is None):
+        in_lists = isinstance(found, Shared) or isinstance(found, InLog) and found.arms is None
+        if all_arms and in_lists and asked.request is None:
             found = _with_every_arm(driver, found)
         work = Scoring(found, Scoring.asked(driver.head(), all_arms, double, rtol), epsilon)
         warn_of_positions(driver)
-        driver.small = is_small(found, driver.head(), driver.log.n_rows)
+        driver.small = is_small(found, driver.head(), driver.n_rows)
         columns = logged_columns(driver.head(), found, played=work.question.played)
         settings = {
             "prefix": prefix,
@@ -125,5 +130,5 @@ def score(
     return (
         frames.like(log, result)
         if path is None
-        else Scored(path, driver.counts.used, driver.counts.skipped, result or 0)
+        else Scored(path, driver.counts.rows - driver.counts.skipped, driver.counts.skipped, result or 0)
     )

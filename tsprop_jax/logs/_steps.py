@@ -7,6 +7,7 @@ import numpy as np
 
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Policy, Scores, in_log, is_same, load_policy
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output
 from tsprop_jax._tables.options import lookup
@@ -32,7 +33,15 @@ def logged_columns(head: Rows, policy: Policy, *, played: bool = True) -> list[s
     return [*(x for x in optional if isinstance(x, str)), *policy.columns(head.names)]
 
 
-def as_columns(scores: Scores, played: bool, all_arms: bool) -> dict[str, np.ndarray]:
+def as_columns(rows: Rows, scores: Scores, played: bool, all_arms: bool) -> dict[str, np.ndarray]:
+    """In a long log every candidate gets its own propensity, so the `scores` must have all arms'."""
+    if isinstance(rows, Requests):
+        p, known = np.array(scores.p), np.flatnonzero(scores.action >= 0)
+        with np.errstate(divide="ignore"):
+            log_p = np.log(p)
+        at = known, scores.action[known]
+        p[at], log_p[at] = np.exp(scores.log_p[known]), scores.log_p[known]
+        return {"propensity": p, "log_propensity": log_p}
     values = {"propensity": np.exp(scores.log_p), "log_propensity": scores.log_p} if played else {}
     if all_arms and scores.p is not None:
         values |= {f"propensity_{label}": p for label, p in zip(scores.labels, scores.p.T, strict=True)}

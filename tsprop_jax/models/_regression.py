@@ -39,22 +39,26 @@ class _Regression:
     precision: np.ndarray  # with one more axis of D, or of the same shape if diagonal
 
     def _learn(
-        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray
+        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray, count: Any = 1
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The new mean and precision. A row stands for `count` rows with the same `x`, whose mean reward is `y`."""
         raise NotImplementedError
 
-    def _updated(self, features: Any, action: Any, reward: np.ndarray) -> Self:
+    def _updated(self, features: Any, action: Any, reward: np.ndarray, count: np.ndarray | None = None) -> Self:
         _, (features,) = floats(features=features)
         shared, n_rows, n_features = self.mean.ndim == 1, len(reward), self.mean.shape[-1]
         if features.ndim != 2 + shared or (len(features), features.shape[-1]) != (n_rows, n_features):
             raise ValueError(f"features {features.shape} must be [{n_rows}, {'K, ' * shared}{n_features}]")
         action = actions(action, n_rows, features.shape[1] if shared else len(self.mean))
+        count = np.ones(n_rows) if count is None else count
         if shared:
-            mean, precision = self._learn(self.mean, self.precision, features[np.arange(n_rows), action], reward)
+            played = features[np.arange(n_rows), action]
+            mean, precision = self._learn(self.mean, self.precision, played, reward, count)
         else:
             mean, precision = self.mean.copy(), self.precision.copy()
             for arm, rows in rows_by_arm(action):
-                mean[arm], precision[arm] = self._learn(mean[arm], precision[arm], features[rows], reward[rows])
+                own = features[rows], reward[rows], count[rows]
+                mean[arm], precision[arm] = self._learn(mean[arm], precision[arm], *own)
         return dataclasses.replace(self, mean=mean, precision=precision)
 
     @property
@@ -103,11 +107,11 @@ class LinearRegression(_Regression):
         return self._updated(features, action, checked_rewards(reward, binary=False))
 
     def _learn(
-        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray
+        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray, count: Any = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        precision = precision + x.T @ x / self.noise_variance
+        precision = precision + (x.T * count) @ x / self.noise_variance
         factor = inverse_root(precision)
-        return mean + factor @ (factor.T @ (x.T @ (y - x @ mean))) / self.noise_variance, precision
+        return mean + factor @ (factor.T @ (x.T @ (count * (y - x @ mean)))) / self.noise_variance, precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,20 +131,21 @@ class LogisticRegression(_Regression):
         return self._updated(features, action, checked_rewards(reward, binary=True))
 
     def _learn(
-        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray
+        self, mean: np.ndarray, precision: np.ndarray, x: np.ndarray, y: np.ndarray, count: Any = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         prior = np.diag(precision) if precision.ndim == 1 else precision
 
         def loss(weights: np.ndarray) -> float:
             logit = x @ weights
-            return (np.logaddexp(0, logit) - y * logit).sum() + (weights - mean) @ prior @ (weights - mean) / 2
+            misfit = (count * (np.logaddexp(0, logit) - y * logit)).sum()
+            return misfit + (weights - mean) @ prior @ (weights - mean) / 2
 
         weights = mean
         for _ in range(_NEWTON_STEPS):
             p = sigmoid(x @ weights)
-            curvature = prior + (x.T * (p * (1 - p))) @ x
+            curvature = prior + (x.T * (count * p * (1 - p))) @ x
             factor = inverse_root(curvature)
-            whitened = factor.T @ (x.T @ (p - y) + prior @ (weights - mean))
+            whitened = factor.T @ (x.T @ (count * (p - y)) + prior @ (weights - mean))
             step, now, length = factor @ whitened, loss(weights), 1.0
             if whitened @ whitened < 1e-13 * max(now, 1):
                 return weights - step, np.diag(curvature) if precision.ndim == 1 else curvature

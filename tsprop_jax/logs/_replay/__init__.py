@@ -58,7 +58,7 @@ class _Work:
         scores = self.policy.score(rows, Question(True, True))
         actions = Actions.of(rows, scores)
         self.actions = actions if self.actions is None else self.actions + actions
-        return as_columns(scores, True, self.all_arms) | (
+        return as_columns(rows, scores, True, self.all_arms) | (
             {UPDATE: self.policy.latest["update"]} if self.numbered else {}
         )
 

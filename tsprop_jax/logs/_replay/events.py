@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tsprop_jax._driver import Driver
-from tsprop_jax._policies.table import distinct_rows
+from tsprop_jax._policies.keyed import distinct_rows
 from tsprop_jax._tables import times
 from tsprop_jax._tables.errors import MOST_ARMS, LogError
 from tsprop_jax._tables.labels import in_natural_order, matched, natural_key

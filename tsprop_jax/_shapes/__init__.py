@@ -1,0 +1,27 @@
+"""The shapes that a log can have, each turned here into the rows that every job reads."""
+
+from tsprop_jax._shapes.hints import warn_of_shape
+from tsprop_jax._shapes.long import Long, Requests
+from tsprop_jax._shapes.plain import Shape
+from tsprop_jax._shapes.totals import Totals
+from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.options import Options
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.source import Source
+
+__all__ = ["Requests", "Shape", "shape_of"]
+
+
+def shape_of(log: Source, options: Options) -> Shape:
+    """Totals and long logs are read once here, for the one or two columns that say how to read the rest."""
+    if options.chosen is not None and options.request is None:
+        raise LogError("--chosen is for a long log, so it needs --request: the column that labels a decision's rows")
+    if options.trials is not None and options.request is not None:
+        raise LogError("a log holds either totals (--trials) or a row for each candidate (--request), not both")
+    head = Rows(log.head(), options, log.style)
+    if options.request is not None:
+        return Long.of(log, head)
+    if options.trials is not None:
+        return Totals.of(log, head)
+    warn_of_shape(head)
+    return Shape(log.n_rows)

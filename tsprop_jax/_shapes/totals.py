@@ -1,0 +1,112 @@
+"""Totals: a row stands for many decisions, and its reward is their sum. They are weighted, never expanded."""
+
+import dataclasses
+import re
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from tsprop_jax._shapes.blocks import Block, holders
+from tsprop_jax._shapes.plain import Derived, Shape
+from tsprop_jax._tables.options import find, lookup, plain
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.source import Source
+from tsprop_jax._tables.wording import warn
+
+_MOST_TRIALS = 2**53  # floats count exactly up to here
+_OF_AMOUNTS = re.compile(
+    r"(^|_)(revenue|amount|spend|profit|gmv|income|usd|eur|gbp|dollars|euros|seconds|minutes)(_|$)"
+)
+_OF_RATES = re.compile(r"(^|_)(rate|ctr|cvr|mean|avg|average|pct|percent|per)(_|$)|%")
+
+
+def _trials(file: Rows, name: str) -> np.ndarray:
+    """0 in bad rows."""
+    trials = file.finite(name, "number of trials")
+    file.reject((trials < 0) | (trials != np.floor(trials)), name, "a number of trials must be a whole number from 0")
+    file.reject(trials > _MOST_TRIALS, name, "too many trials to count exactly")
+    return np.where(file.good, trials, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Totals(Shape):
+    trials: str
+    reward: str | None  # a job that reads no reward needs no such column
+    averaged: bool  # whether the rewards are amounts, and not counts of successes
+
+    @classmethod
+    def of(cls, log: Source, head: Rows) -> Self:
+        """Whole rewards count successes, unless they mostly pass the trials, or their name says that they do not."""
+        name, reward = find(head.names, head.options.trials or "", "check --trials"), head.options.reward
+        column = lookup(head.names, reward)
+        n_decisions, n_rewarded, n_above, largest, uneven = 0, 0, 0, 0.0, False
+        for block in Block.read(log.pieces, holders(log.schema.names, filter(None, (name, column)))):
+            with block.located():
+                trials = _trials(file := Rows(block.batch, head.options, block.style), name)
+                total = np.zeros(len(file)) if column is None else file.numbers(column)
+            known = (trials > 0) & np.isfinite(total)
+            n_decisions, trials, total = n_decisions + int(trials.sum()), trials[known], total[known]
+            n_rewarded, n_above = n_rewarded + np.count_nonzero(total), n_above + np.count_nonzero(total > trials)
+            uneven |= bool(((total < 0) | (total != np.floor(total))).any())
+            largest = max(largest, np.abs(total[trials > 1]).max(initial=0))
+        if uneven and (0 < largest <= 1 or _OF_RATES.search(plain(reward))):
+            warn(
+                f"{column!r} looks like a rate or a mean, but with --trials a row's reward is its total; "
+                f"if it is one, multiply it by {name!r} first"
+            )
+        amounts = uneven or n_above > max(n_rewarded / 2, 1) or bool(_OF_AMOUNTS.search(plain(reward)))
+        return cls(n_decisions, name, column, bool(amounts or (n_above and head.options.amounts)))
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.trials, self.reward) if name]
+
+    def rows(self, file: Rows) -> Rows:
+        return Counted(file, self)
+
+
+class Counted(Derived):
+    """A total of successes is a row of those, then a row of the failures. Any other total is one row, with its mean.
+
+    A row that would count nothing is left out, unless it is all that a bad or an `empty_totals` row has.
+    """
+
+    def __init__(self, file: Rows, shape: Totals) -> None:
+        self._shape, self._trials = shape, _trials(file, shape.trials)
+        # A bad reward is a fault only once a job asks for the rewards.
+        apart = Rows(file.batch, file.options, file.style)
+        total = np.full(len(file), np.nan) if shape.reward is None else apart.numbers(shape.reward).astype(np.float64)
+        split = (total >= 0) & (total <= self._trials) & (self._trials > 0) & (not shape.averaged)
+        counts = np.stack([np.where(split, total, self._trials), np.where(split, self._trials - total, 0)], 1)
+        kept = counts > 0
+        kept[:, 0] |= (self._trials == 0) & (file.options.empty_totals | ~file.good | (np.abs(total) > 0))
+        source, is_failure = np.nonzero(kept)
+        super().__init__(file, source)
+        self.counts, self.averaged = counts[kept].astype(np.int64), shape.averaged
+        self._rewards = np.where(split[source], 1.0 - is_failure, (total / np.maximum(self._trials, 1))[source])
+
+    def column(self, name: str) -> pa.Array:
+        return pa.array(self._rewards, from_pandas=True) if name == self._shape.reward else super().column(name)
+
+    def numbers(self, name: str) -> np.ndarray:
+        if name != self._shape.reward:
+            return super().numbers(name)
+        total, trials = self.file.numbers(name), self._trials
+        if self.averaged:
+            self.file.reject((trials == 0) & (np.abs(total) > 0), name, "a reward needs at least one trial")
+        else:
+            self.file.reject(
+                total > trials,
+                name,
+                lambda row: (
+                    f"there are more successes than the {trials[row]:,.0f} trials in {self._shape.trials!r}. "
+                    "If rewards are amounts such as revenue, totals lack their variance, so log a row for each decision"
+                ),
+            )
+        return self._rewards
+
+    def restored(self, values: np.ndarray) -> np.ndarray:
+        found = np.full(len(self.file), np.nan if values.dtype.kind == "f" else 0, values.dtype)
+        found[self.source] = values
+        return found
