@@ -110,7 +110,7 @@ class Group(NamedTuple):
             for column, where in zip(columns, bad.T, strict=True):
                 rows.reject(self.rows[where], column, alone)
             return
-        where, first = bad.any(1), bad.argmax(1)
+        where, first = np.flatnonzero(bad.any(1)), bad.argmax(1)
         arm = first * self.parameters[0].shape[1] // bad.shape[1]
         if error.values is None or isinstance(rows, Requests):
             return rows.reject_entries(self.rows[where], arm[where], columns[0], alone)

@@ -101,10 +101,10 @@ class ArmTable(Keyed):
         action = scores.action
         if scores.p is not None and scores.available is not None:
             good = np.flatnonzero(rows.good)
-            row, slot = np.nonzero(self.arm[key[good]] >= 0)
-            where = good[row], self.arm[key[good[row]], slot]
+            row, own = np.nonzero(self.arm[key[good]] >= 0)
+            where = good[row], self.arm[key[good[row]], own]
             chances = self._greedy if question.greedy else self.p
-            scores.p[where], scores.available[where] = chances(key[good], scores.position[good])[row, slot], True
+            scores.p[where], scores.available[where] = chances(key[good], scores.position[good])[row, own], True
         known = rows.good & (action >= 0)
         if question.greedy and scores.p is not None:
             with np.errstate(divide="ignore"):

@@ -47,7 +47,7 @@ class Totals(Shape):
                 total = np.zeros(len(file)) if column is None else file.numbers(column)
             known = (trials > 0) & np.isfinite(total)
             n_decisions, trials, total = n_decisions + int(trials.sum()), trials[known], total[known]
-            n_rewarded, n_above = n_rewarded + np.count_nonzero(total), n_above + np.count_nonzero(total > trials)
+            n_rewarded, n_above = n_rewarded + int((total != 0).sum()), n_above + int((total > trials).sum())
             uneven |= bool(((total < 0) | (total != np.floor(total))).any())
             largest = max(largest, np.abs(total[trials > 1]).max(initial=0))
         if uneven and (0 < largest <= 1 or _OF_RATES.search(plain(reward))):

@@ -60,8 +60,10 @@ class Scored(Result):
         return {"n": self.n_rows, "skipped": self.n_skipped, "output": str(self.output)}
 
 
-def _with_every_arm(driver: Driver, policy: InLog | Shared) -> Policy:
+def _with_every_arm(driver: Driver, policy: Policy) -> Policy:
     """Lists may differ in length, and every batch must get the same columns."""
+    if not (isinstance(policy, Shared) or isinstance(policy, InLog) and policy.arms is None):
+        return policy
     found = driver.each(
         policy.lengths, policy.columns(driver.head().names), policy.width, "Counting arms", strict=False
     )
@@ -114,8 +116,7 @@ def score(
     asked = options_of(options, "action", "reward", *SLATES, *SHAPES, *POLICY, empty_totals=True)
     with opened(log, asked, on_error, progress, cluster) as driver:
         found = policy_of(driver, policy, log)
-        in_lists = isinstance(found, Shared) or isinstance(found, InLog) and found.arms is None
-        if all_arms and in_lists and asked.request is None:
+        if all_arms and asked.request is None:
             found = _with_every_arm(driver, found)
         work = Scoring(found, Scoring.asked(driver.head(), all_arms, double, rtol), epsilon)
         warn_of_positions(driver)
