@@ -139,6 +139,32 @@ def test_an_input_that_is_replaced_during_the_run(tsprop, cluster, monkeypatch, 
     )
 
 
+def test_a_job_does_not_delete_its_input(tsprop, cluster):
+    write("log.csv", LOG), write("arms.csv", TABLE)
+    rest = f"--policy arms.csv -o parts --cluster {cluster.scheduler_address}"
+    tsprop(f"score log.csv {rest}")
+    (part,) = Path("parts").iterdir()
+    Path("link.parquet").symlink_to(part)
+    for log in "parts", "parts/*.parquet", "p*/*", "**/part-*", part, "link.parquet":
+        tsprop(f"score {log} --prefix again_ {rest}", error="choose another output")
+        assert list(Path("parts").iterdir()) == [part]
+
+
+@pytest.mark.thorough
+def test_the_only_worker_dies_before_its_results_are_fetched(tsprop, monkeypatch):
+    write("log.csv", LOG), write("arms.csv", TABLE)
+    monkeypatch.setattr(spreading, "_WAIT_SECONDS", 3)
+    with distributed.LocalCluster(n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", **QUIET) as alone:
+        fetch, (worker,) = distributed.Future.result, alone.workers.values()
+
+        def too_late(future):
+            alone.sync(worker.close)
+            return fetch(future)
+
+        monkeypatch.setattr(distributed.Future, "result", too_late)
+        tsprop(f"score log.csv --policy arms.csv -o out --cluster {alone.scheduler_address}", error="has no workers")
+
+
 @pytest.mark.parametrize("closes, words", [(False, "has no workers"), (True, "has gone away")])
 def test_a_cluster_that_fails(tsprop, monkeypatch, capfd, closes, words):
     write("log.csv", LOG), write("arms.csv", TABLE)

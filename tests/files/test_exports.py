@@ -6,6 +6,7 @@ import decimal
 import json
 import os
 import threading
+import tracemalloc
 import uuid
 from pathlib import Path
 
@@ -238,6 +239,19 @@ def test_merged_cells(tsprop):
     assert shown == {"key": {"day": "mon"}, "propensities": {"a": pytest.approx([P_A]), "b": pytest.approx([P_B])}}
 
 
+def test_a_formatted_cell_in_the_last_column(scored):
+    book = openpyxl.Workbook()
+    for row, text in enumerate(["action", *"ab" * 500], 1):
+        book.active.cell(row, 1, text)
+        book.active.cell(row, 16_384).number_format = "0.00"
+    book.save("book.xlsx")
+    scored(write("log.csv", "action\nb\n") or "log.csv")  # so that imports are not counted
+    tracemalloc.start()
+    found, peak = scored("book.xlsx"), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found["propensity"] == pytest.approx([P_A, P_B] * 500) and peak < 65e6  # padded rows take twice that
+
+
 @pytest.mark.parametrize("null", ["NA", "\\N", "NULL"])
 def test_other_programs_nulls_and_booleans(tsprop, null):
     write(
@@ -290,6 +304,14 @@ def test_text_does_not_become_a_formula(scored):
     assert scored("out.csv", "--prefix", "again_")["again_propensity"] == pytest.approx([P_A, P_B])
     scored("log.parquet", "--no-formula-guard", output="out.csv")
     assert "'" not in Path("out.csv").read_text()
+
+
+@pytest.mark.parametrize("start", [" ", "\n", "\r\n ", "\t", "\xa0", "\ufeff"])
+def test_nor_does_a_formula_after_blanks(scored, start):
+    write("log.parquet", {"action": ["b"] * 3, "note": [f"{start}=1+1", f"{start}@x", " -3"]})
+    scored("log.parquet", output="out.csv")
+    with open("out.csv", newline="", encoding="utf-8") as file:
+        assert [row["note"] for row in csv.DictReader(file)] == [f"'{start}=1+1", f"'{start}@x", " -3"]
 
 
 @pytest.mark.parametrize(

@@ -119,3 +119,25 @@ def test_what_learn_returns_is_a_policy():
         learned = logs.learn(log, start, max_steps=40, min_exploration=0, cost=cost)
         (chance,) = logs.show(learned).to_dict()["posteriors"][0]["propensities"]["1"]
         assert learned.to_dict()["clear_gain"] and (chance < 0.2 if cost else chance > 0.5)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "log.parquet", "log.jsonl", "log.csv"])
+def test_decimal_means_the_same_everywhere(kind, tmp_path):
+    log = {"action": ["a", "b"], "reward": ["1.250", "2,5"], "propensity": [0.5, 0.5]}
+    if isinstance(kind, str):
+        frame = pl.DataFrame(log | {"propensity": ["0,5", "0,5"]})
+        getattr(frame, f"write_{kind[4:].replace('jsonl', 'ndjson')}")(tmp_path / kind)
+    found = logs.evaluate(tmp_path / kind if isinstance(kind, str) else kind(log), "uniform", decimal=",")
+    assert found.to_dict()["logged"]["value"] == pytest.approx((1250 + 2.5) / 2)
+
+
+def test_periods_and_wide_integers_pass_through(tmp_path):
+    log = pd.DataFrame({"action": ["a", "b"], "month": pd.PeriodIndex(["2025-01", None], freq="M")})
+    log.to_parquet(tmp_path / "log.parquet")
+    for given in log, tmp_path / "log.parquet":
+        logs.score(given, ARMS, output=tmp_path / "out.csv")
+        assert pl.read_csv(tmp_path / "out.csv")["month"].to_list() == ["2025-01", None]
+    wide = pl.DataFrame({"action": ["a", "b"], "id": pl.Series([1, 2**100], dtype=pl.Int128)})
+    assert logs.score(wide, ARMS)["id"].to_list() == [1, 2**100]
+    logs.score(wide, ARMS, output=tmp_path / "out.csv")
+    assert f"b,{2**100}," in (tmp_path / "out.csv").read_text()

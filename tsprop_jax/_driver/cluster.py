@@ -5,6 +5,7 @@ import functools
 import logging
 import operator
 import queue
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -61,6 +62,22 @@ def _next_done(done: queue.SimpleQueue[Any], client: Any, address: str) -> Any:
             raise PlacedError(f"the scheduler at {address} has no workers; start some, and run this again")
 
 
+def _fetched(future: Any, client: Any, address: str) -> Any:
+    """A result is lost with its worker, and Dask then waits without end for another. So we wait on a thread."""
+    outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def fetch() -> None:
+        try:
+            outcome.put(future.result())
+        except BaseException as error:
+            outcome.put(error)
+
+    threading.Thread(target=fetch, daemon=True).start()
+    if isinstance(result := _next_done(outcome, client, address), BaseException):
+        raise result
+    return result
+
+
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Spread]:
     try:
@@ -77,9 +94,7 @@ def connected(address: str) -> Iterator[Spread]:
             for future in futures:
                 future.add_done_callback(done.put)
             while futures:
-                result = (future := _next_done(done, client, address)).result()
-                if isinstance(result, LogError):
-                    raise result
+                result = _fetched(future := _next_done(done, client, address), client, address)
                 yield futures.pop(future), result  # so that the cluster can forget its result
         except LogError:
             raise

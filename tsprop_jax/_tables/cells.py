@@ -46,9 +46,7 @@ def _nested(column: pa.Array) -> list[Any]:
     if pa.types.is_map(kind):
         pairs = _nested(column.cast(pa.list_(pa.struct([kind.key_field, kind.item_field]))))
         pairs = _each(lambda row: [list(pair.values()) for pair in row], pairs)
-        return _each(
-            lambda row: as_object if is_text(kind.key_type) and len(as_object := dict(row)) == len(row) else row, pairs
-        )
+        return _each(lambda row: dict(row) if is_text(kind.key_type) and len(dict(row)) == len(row) else row, pairs)
     if is_list(kind):
         items = iter(as_json_values(column.flatten()))
         return _each(lambda n: list(itertools.islice(items, n)), pc.list_value_length(column).to_pylist())

@@ -72,9 +72,8 @@ def _by_python(chunk: bytes, delimiter: str, names: list[str], quoted: bool) -> 
             problem = f"it has {len(cells)} fields, but the header has {len(names)}: {shown(delimiter.join(cells))}. "
             advice = "Is the file truncated, a quote missing, or --delimiter needed?"
             rows.append([*[None] * len(names), problem + advice])
-    return pa.record_batch(
-        [pa.array([row[i] for row in rows], pa.string()) for i in range(len(names) + 1)], [*names, DAMAGE]
-    )
+    columns = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(names) + 1)]
+    return pa.record_batch(columns, [*names, DAMAGE])
 
 
 def _batches(text: Text, dialect: _Dialect, names: list[str], options: Options) -> Iterator[pa.RecordBatch]:
@@ -97,8 +96,7 @@ def open_delimited(text: Text, name: Any, options: Options, marks: frozenset[str
     delimiters = options.delimiter or (declared[1] if declared else ",;\t|")
     dialects = (_dialect(text.head, declared.end() if declared else 0, x, options, marks) for x in delimiters)
     dialect = max(dialects, key=lambda x: x.rank)
-    names = column_names(dialect.header)
-    if not names:
+    if not (names := column_names(dialect.header)):
         raise LogError("there is no header")
 
     def read(columns: Sequence[str]) -> Iterator[pa.RecordBatch]:

@@ -45,11 +45,7 @@ def located(name: Any, first_row: int = 0) -> Iterator[None]:
 
 def shown(value: Any) -> str:
     """A user's value, short and with control characters escaped."""
-    text = (
-        "empty"
-        if value is None or value == ""
-        else repr(value if isinstance(value, int | float | list) else str(value))
-    )
+    text = repr(value if isinstance(value, int | float | list) else str(value)) if value not in (None, "") else "empty"
     return text if len(text) <= 120 else text[:117] + "..."
 
 

@@ -91,10 +91,9 @@ def joined(name: Path, files: list[Source], found: Found) -> Source:
     fields = {key: pa.field(key, kind or pa.null()) for key, kind in found.types.items()}
     for key in dict.fromkeys(key for own in stored for key in own):
         holders = [(file, own[key]) for file, own in zip(files, stored, strict=True) if key in own]
-        field = holders[0][0].schema.field(holders[0][1]).with_type(_common(key, holders, lenient))
-        fields[key] = field.with_nullable(
-            len(holders) < len(files) or any(x.schema.field(y).nullable for x, y in holders)
-        )
+        each = [file.schema.field(own) for file, own in holders]
+        nullable = len(each) < len(files) or any(x.nullable for x in each)
+        fields[key] = each[0].with_type(_common(key, holders, lenient)).with_nullable(nullable)
     n_stored, partitions = len(fields), found.files.values()
     for key in dict.fromkeys(key for keys in partitions for key in keys if key not in fields):
         whole = not untyped and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", keys.get(key) or "0") for keys in partitions)

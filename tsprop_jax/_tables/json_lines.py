@@ -99,11 +99,8 @@ def _objects(first_line: int, chunk: bytes) -> Iterator[dict[str, Any]]:
 def _paths(value: Any, path: tuple[str, ...] = ()) -> set[tuple[str, ...]]:
     if isinstance(value, dict):
         return {path}.union(*(_paths(x, (*path, key)) for key, x in value.items()))
-    return (
-        {path}.union(*(_paths(x, path) for x in value if isinstance(x, dict | list)))
-        if isinstance(value, list)
-        else {path}
-    )
+    items = value if isinstance(value, list) else ()
+    return {path}.union(*(_paths(x, path) for x in items if isinstance(x, dict | list)))
 
 
 def _irregular(values: Iterable[Any]) -> bool:
@@ -181,20 +178,16 @@ def _batch(line: int, chunk: bytes, schema: pa.Schema, originals: bool) -> pa.Re
         columns = {name: table[name].combine_chunks() for name in schema.names}
     else:
         rows = list(_objects(line, chunk))
-        cells = ((field, [row.get(field.name) for row in rows]) for field in schema)
+        cells = ((field.name, field.type, [row.get(field.name) for row in rows]) for field in schema)
         try:
-            columns = {
-                x.name: texts(values) if x.type == pa.string() else pa.array(values, x.type) for x, values in cells
-            }
+            columns = {name: texts(x) if kind == pa.string() else pa.array(x, kind) for name, kind, x in cells}
         except _MISFITS as error:
             raise LogError(f"from line {line} on, a value does not fit the others in its column: {error}") from None
         if any(damage := [row.get(DAMAGE) for row in rows]):
             columns[DAMAGE] = texts(damage)
     if originals:
-        lines = filter(None, map(bytes.strip, chunk.splitlines()))
-        columns[ORIGINAL] = pa.array(
-            [None if bad else x for x, bad in itertools.zip_longest(lines, damage)], pa.string()
-        )
+        lines = itertools.zip_longest(filter(None, map(bytes.strip, chunk.splitlines())), damage)
+        columns[ORIGINAL] = pa.array([None if bad else line for line, bad in lines], pa.string())
     return pa.record_batch(columns)
 
 

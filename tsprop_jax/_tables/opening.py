@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import shutil
 import sys
@@ -37,21 +38,14 @@ def _open_file(path: Path, name: Any, options: Options, marks: frozenset[str]) -
         return delimited.open_delimited(content, name, options, marks)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Reopened:
+def _reread(path: Path, options: Options, marks: frozenset[str], columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
     """A reader of a whole text file that can be sent to a worker."""
-
-    path: Path
-    options: Options
-    marks: frozenset[str]
-
-    def __call__(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        return _open_file(self.path, self.path, self.options, self.marks).pieces[0].read(columns)
+    return _open_file(path, path, options, marks).pieces[0].read(columns)
 
 
 def _portable(path: Path, options: Options, marks: frozenset[str]) -> Source:
     before, found = stamp(path), _open_file(path, path, options, marks)
-    whole = dataclasses.replace(found.pieces[0], read=_Reopened(path.absolute(), options, marks))
+    whole = dataclasses.replace(found.pieces[0], read=functools.partial(_reread, path.absolute(), options, marks))
     return dataclasses.replace(found, split=found.split or (lambda: [whole]), stamps={path.absolute(): before})
 
 

@@ -1,7 +1,7 @@
 """One Parquet file."""
 
 import contextlib
-import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -40,21 +40,13 @@ def _values_per_row(group: Any) -> float:
     return max(max(n_values, group.total_byte_size / 8) / max(group.num_rows, 1), 1)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Reader:
-    path: Path
-    time_unit: str
-    row_group: int | None = None
-
-    def __call__(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        with _opened(self.path, self.time_unit) as file:
-            if not file.metadata.num_rows:
-                return
-            groups = list(range(file.num_row_groups)) if self.row_group is None else [self.row_group]
+def _batches(path: Path, time_unit: str, group: int | None, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    with _opened(path, time_unit) as file:
+        if file.metadata.num_rows:
+            groups = list(range(file.num_row_groups)) if group is None else [group]
             widest = max(map(_values_per_row, map(file.metadata.row_group, groups[:: len(groups) // 16 + 1])))
             size = min(max(int(_BATCH_VALUES / widest), 1), _BATCH_ROWS)
-            for batch in file.iter_batches(size, groups, columns, use_threads=False):
-                yield batch.select(columns)
+            yield from (batch.select(columns) for batch in file.iter_batches(size, groups, columns, use_threads=False))
 
 
 def _fits_nanoseconds(file: Any) -> bool:
@@ -77,7 +69,8 @@ def open_parquet(path: Path, name: Any, options: Options) -> Source:
         schema, sizes = file.schema_arrow, [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
 
     def piece(group: int | None, size: int, start: int) -> Piece:
-        return Piece(name, _Reader(path.absolute(), time_unit, group), size, Style.stated(options.decimal), start)
+        read = functools.partial(_batches, path.absolute(), time_unit, group)
+        return Piece(name, read, size, Style.stated(options.decimal), start)
 
     groups = list(zip(itertools.count(), sizes, itertools.accumulate(sizes, initial=0)))
     return Source(name, schema, [piece(None, sum(sizes), 0)], split=lambda: [piece(*x) for x in groups])

@@ -1,5 +1,6 @@
 """Quotes in CSV: where a row ends, backslash escapes, and stray quotes that would swallow rows."""
 
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsprop_jax._tables.errors import MOST_LINE_BYTES, LogError
+from tsprop_jax._tables.numbers import matches
 
 ESCAPED_QUOTE = re.compile(rb'\\"[^",;\t|\r\n]|[^\\"]\\""(?:[,;\t|]|\r?\n)')  # as Spark and MySQL write one
 DOUBLED_QUOTE = re.compile(rb'[^\\,;\t|\r\n"]""')
@@ -48,11 +50,7 @@ def whole_rows(blocks: Iterable[bytes], delimiter: str, quoting: str) -> Iterato
     def standard(found: re.Match[bytes]) -> bytes:
         return b'"' + re.sub(rb'\\(["\\])', lambda x: b'""' if x[1] == b'"' else x[1], found[1]) + b'"'
 
-    def with_an_end() -> Iterator[bytes]:
-        yield from blocks
-        yield b"\n"
-
-    for block in with_an_end():
+    for block in itertools.chain(blocks, [b"\n"]):
         end = _rows_end(data := rest + block, mark, quoting)
         rows, rest = data[:end], data[end:]
         if rows.strip():
@@ -60,10 +58,8 @@ def whole_rows(blocks: Iterable[bytes], delimiter: str, quoting: str) -> Iterato
         if len(rest) > MOST_LINE_BYTES:
             break
     if rest.strip():
-        raise LogError(
-            f"a quote is never closed, in the row that starts {rest[:60].decode(errors='ignore')!r}; "
-            f"is the file truncated? {_ADVICE}"
-        )
+        start = rest[:60].decode(errors="ignore")
+        raise LogError(f"a quote is never closed, in the row that starts {start!r}; is the file truncated? {_ADVICE}")
 
 
 def _shape(text: str) -> str:
@@ -73,9 +69,7 @@ def _shape(text: str) -> str:
 def swallowing(batch: pa.RecordBatch, delimiter: str) -> tuple[int, str] | None:
     """The first row with a quoted cell whose lines look like rows of the table, and what to say of it."""
     for j, column in enumerate(batch.columns):
-        candidates = np.flatnonzero(
-            pc.match_substring_regex(column, "[\r\n]").fill_null(False).to_numpy(zero_copy_only=False)
-        )
+        candidates = np.flatnonzero(matches(column, "[\r\n]"))
         others = [i for i in range(batch.num_columns) if i != j] if len(candidates) else []
         usual = {i: set(map(_shape, pc.unique(batch.column(i)[:5000]).drop_null().to_pylist())) - {""} for i in others}
         for row in candidates.tolist():

@@ -24,13 +24,7 @@ _ARROW_CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd"
 _OTHER_CODECS = {b"\xfd7zXZ": "xz", b"PK\x03\x04": "zip"}
 # Western text seldom has three accents in a row, or a pair that is valid UTF-8. Other code pages cannot be told apart.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_MARKS = {"\ufeff".encode(f"utf-{x}"): f"utf-{x.partition('-')[0]}" for x in ("32-le", "32-be", "16-le", "16-be", "8")}
 
 
 def _unpacked(path: Path, codec: str | None) -> Any:
@@ -78,9 +72,7 @@ class Text:
         self.path = self._readable = path.absolute()
         with path.open("rb") as file:
             start = file.read(8)
-        self._codec = next(
-            (name for magic, name in (_ARROW_CODECS | _OTHER_CODECS).items() if start.startswith(magic)), None
-        )
+        self._codec = next((x for magic, x in (_ARROW_CODECS | _OTHER_CODECS).items() if start.startswith(magic)), None)
         evident = _evident_encoding(next(_blocks(path, self._codec), b""))
         if encoding and not evident and _is_utf8(path, self._codec):
             encoding = None  # the option serves all of a run's files, and this one does not need it
@@ -94,9 +86,7 @@ class Text:
                 self._scan(chosen := "cp1252")
                 warn(f"{name} is not UTF-8 and is read as Windows-1252; if not, pass --encoding")
         except UnicodeError:
-            raise LogError(
-                f"the text is not valid {chosen}; name its encoding with --encoding, such as cp1251"
-            ) from None
+            raise LogError(f"the text is not valid {chosen}; pass --encoding, such as cp1251") from None
         if not self.head.strip():
             raise LogError("the file is empty")
 

@@ -58,9 +58,7 @@ def _instant(text: str) -> datetime.datetime | None:
         elif moment and zoned and zoned[3]:
             moment = moment.replace(tzinfo=zoneinfo.ZoneInfo(zoned[3].strip("[]")))
             if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-                warn(
-                    f"the clocks of {zoned[3]} changed on {moment.date()}, so some times need an offset such as +01:00"
-                )
+                warn(f"clocks changed on {moment.date()} in {zoned[3]}, so some times need an offset such as +01:00")
         return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment and moment.tzinfo else moment
     except (ValueError, OverflowError, KeyError, OSError):
         return None
@@ -70,10 +68,8 @@ def period(text: str) -> datetime.datetime | None:
     """The start of a month, quarter or week, such as Jan 2025, 11/2024, 2025Q1, 2025-W09 or 2025-03-03/2025-03-09."""
     if re.fullmatch(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d", text):
         return _instant(text[:10])
-    if not (
-        found := re.fullmatch(f"{_YEAR}[ /.-]?{_PART}", text.upper())
-        or re.fullmatch(f"{_PART}[ /.,-]*{_YEAR}", text.upper())
-    ):
+    shapes = f"{_YEAR}[ /.-]?{_PART}", f"{_PART}[ /.,-]*{_YEAR}"
+    if not (found := next(filter(None, (re.fullmatch(x, text.upper()) for x in shapes)), None)):
         return None
     year, part = found["year"], found["part"].lower()
     if part[1:].isdigit() and part[0] in "qw":
@@ -97,14 +93,10 @@ def evident_order(texts: Sequence[str]) -> set[str]:
     valid: dict[str, Any] = {order: np.array(x) for order, x in readings.items() if x and all(x)}
     usual = min(orders, default="dmy")
     closer = {x for x in valid if usual not in valid or np.ptp(valid[x]) < np.ptp(valid[usual])}
-    if (
-        "mdy" in closer
-        and not orders
-        and dates[0][2] == "."
-        and (valid["mdy"].argsort() != valid["dmy"].argsort()).any()
-    ):
-        return {"dmy", "mdy"}
-    return orders | {usual, "ymd"} if "ymd" in closer and (orders or dates[0][2] == ".") else orders
+    if closer and not orders and dates[0][2] == ".":
+        reordered = {"mdy", "dmy"} <= set(valid) and (valid["mdy"].argsort() != valid["dmy"].argsort()).any()
+        return {"dmy", *closer} if reordered or "ymd" in closer else set()
+    return orders | {"ymd"} if orders and "ymd" in closer else orders
 
 
 def instants(texts: Sequence[str], order: str | None) -> list[datetime.datetime | str | None]:
@@ -125,13 +117,13 @@ def instants(texts: Sequence[str], order: str | None) -> list[datetime.datetime 
 
 
 def _from_digits(values: np.ndarray) -> np.ndarray | None:
-    """If most values spell a date, as 202503, 20250301 and 20250301143000 do. As seconds they are far from now."""
+    """If most values spell a date, as 20250301 and 20250301143000 do. As seconds, they would be far from now."""
     known = values[values == values]
     digits = len(str(int(middle))) if len(known) and 0 < (middle := np.median(known[:1000])) < 1e14 else 0
-    if digits not in (6, 8, 10, 12, 14) or not 1990 <= middle // 10 ** (digits - 4) < 2100:
+    if digits not in (8, 10, 12, 14) or not 1990 <= middle // 10 ** (digits - 4) < 2100:
         return None
     distinct, index = np.unique(values, return_inverse=True)
-    texts = (f"{x:.15g}" + "01000000"[digits - 6 :] for x in distinct.tolist())
+    texts = (f"{x:.15g}" + "0" * (14 - digits) for x in distinct.tolist())
     found = np.array([_count(_instant(f"{x[:8]}T{x[8:]}") if len(x) == 14 else None) for x in texts])[index]
     return np.where(values == values, found, NEVER) if 2 * (found != UNREADABLE).sum() > len(known) else None
 

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,9 @@ from tsprop_jax._tables.header import ROWS_SEARCHED, column_names, find_header
 from tsprop_jax._tables.numbers import Style
 from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.source import Piece, Source
+
+_MOST_CELLS = 50_000_000  # the rows that are used, times the columns that are
+warnings.filterwarnings("ignore", module=r"openpyxl\.")  # of styles and extensions that it would not keep
 
 
 def is_workbook(path: Path) -> bool:
@@ -29,88 +32,79 @@ def _text(cell: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
     if isinstance(value, float):  # never as 1.234, which a file with decimal commas in its text would read as 1234
-        return repr(value) + "0" * (
-            len(repr(value).partition(".")[2]) == 3 and "e" not in repr(value) and abs(value) >= 1
-        )
+        return repr(value) + "0" * bool(re.fullmatch(r"-?[1-9]\d*\.\d{3}", repr(value)))
     if type(value) is int and set(cell.number_format) == {"0"}:
         return str(value).zfill(len(cell.number_format))
     return "" if value is None else str(value)
 
 
 class _Sheet(NamedTuple):
-    rows: list[list[str]]
-    merged: list[tuple[int, int, int, int]]  # the first column and row, then the last, counted from 1
+    rows: dict[int, dict[int, str]]  # only the cells that are filled, by row and column
+    merged: list[Any]
     uncomputed: list[str]  # cells whose formula has no stored value
 
+    def table(self, most_rows: int | None = None) -> list[list[str]]:
+        used = sorted({column for row in self.rows.values() for column in row})
+        if len(used) * len(numbers := sorted(self.rows)[:most_rows]) > _MOST_CELLS:
+            raise LogError(f"the sheet spreads over more than the limit of {_MOST_CELLS:,} cells; save it as CSV")
+        return [[self.rows[n].get(column, "") for column in used] for n in numbers]
 
-def _read(sheet: Any, formulas: Any) -> _Sheet:
-    from openpyxl.utils import range_boundaries
 
-    for x in (sheet, formulas):
-        x.reset_dimensions()  # some programs state them wrongly
-    with sheet._get_source() as file:  # a read-only sheet does not list its merged cells
-        xml = file.read()
-    merged = [range_boundaries(x.decode()) for x in re.findall(rb'<(?:\w+:)?mergeCell ref="([A-Z\d:]+)"', xml)]
-    cells, uncomputed = list(sheet.iter_rows()), []
-    if re.search(rb"<(\w+:)?f[ >/]", xml):
-        pairs = (pair for rows in zip(cells, formulas.iter_rows(), strict=True) for pair in zip(*rows, strict=True))
-        uncomputed = [y.coordinate for x, y in pairs if y.data_type == "f" and x.value is None and x.data_type == "n"]
-    return _Sheet([list(map(_text, row)) for row in cells], merged, uncomputed)
+def _read(sheet: Any) -> _Sheet:
+    """Through openpyxl's parser, since its rows are padded out to any formatted cell, be it in column XFD."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book, found, empty = sheet.parent, _Sheet({}, [], []), set()
+    dates = book.epoch, book._date_formats, book._timedelta_formats
+
+    def cells(values: bool) -> Iterator[Any]:
+        with sheet._get_source() as file:
+            parser = WorkSheetParser(file, sheet._shared_strings, values, *dates)
+            yield from (ReadOnlyCell(sheet, **cell) for _, row in parser.parse() for cell in row)
+        found.merged[:] = parser.merged_cells.mergeCell if parser.merged_cells else []
+
+    for cell in cells(values=True):
+        if (text := _text(cell)).strip():
+            found.rows.setdefault(cell.row, {})[cell.column] = text
+        elif cell.value is None and cell.data_type == "n":
+            empty.add(cell.coordinate)
+    formulas = (cell.coordinate for cell in cells(values=False) if cell.data_type == "f")
+    return found._replace(uncomputed=[name for name in formulas if name in empty] if empty else [])
 
 
 def _sheets(path: Path) -> dict[str, _Sheet]:
     import openpyxl
 
     try:
-        with zipfile.ZipFile(path) as archive:
-            too_large = sum(member.file_size for member in archive.infolist()) > MOST_LOADED_BYTES
-        if not too_large:
-            with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-                books = [openpyxl.load_workbook(file, read_only=True, data_only=x).worksheets for x in (True, False)]
-                return {sheet.title: _read(sheet, formulas) for sheet, formulas in zip(*books, strict=True)}
+        with zipfile.ZipFile(path) as archive, path.open("rb") as file:
+            if sum(member.file_size for member in archive.infolist()) <= MOST_LOADED_BYTES:
+                sheets = openpyxl.load_workbook(file, read_only=True).worksheets
+                return {sheet.title: found for sheet in sheets if (found := _read(sheet)).rows}
+    except MemoryError:
+        raise LogError("the workbook does not fit in memory; save it as CSV") from None
     except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
         raise LogError(f"the workbook is truncated or damaged: {error}") from None
     raise LogError(f"the workbook unpacks to more than the limit of {MOST_LOADED_BYTES >> 20} MB")
 
 
-def _filled_rows(sheet: _Sheet) -> dict[int, list[str]]:
-    """By their number from 0, without the columns that are empty."""
-    used = sorted({i for row in sheet.rows for i, cell in enumerate(row) if cell.strip()})
-    return {
-        n: [row[i] if i < len(row) else "" for i in used] for n, row in enumerate(sheet.rows) if "".join(row).strip()
-    }
-
-
-def _unmerge(sheet: _Sheet, header: int) -> None:
-    """Below the header, each of a range of merged cells gets the value that the range shows."""
-    width = max(map(len, sheet.rows))
-    for left, top, right, bottom in sheet.merged:
-        if header < top - 1 < len(sheet.rows) and left <= len(sheet.rows[top - 1]):
-            value, right = sheet.rows[top - 1][left - 1], min(right, width)
-            for row in sheet.rows[top - 1 : bottom]:
-                row += [""] * (right - len(row))
-                row[left - 1 : right] = [value] * (right - left + 1)
-
-
 def open_workbook(path: Path, name: Any, options: Options, marks: frozenset[str]) -> Source:
-    book = _sheets(path)
-    sheets = {title: list(rows.values()) for title, sheet in book.items() if (rows := _filled_rows(sheet))}
-    if not sheets:
+    if not (sheets := _sheets(path)):
         raise LogError("the workbook is empty")
-    headers = {title: find_header(rows[:ROWS_SEARCHED], options, marks) for title, rows in sheets.items()}
+    headers = {title: find_header(sheet.table(ROWS_SEARCHED), options, marks) for title, sheet in sheets.items()}
     best = [title for title in sheets if headers[title][1] == max(n_known for _, n_known in headers.values())]
     if options.sheet not in (None, *sheets) or (options.sheet is None and len(best) > 1):
         raise LogError(f"choose one of the sheets {listed(sheets)} with --sheet")
-    title = options.sheet or best[0]
-    if cells := book[title].uncomputed:
+    sheet, (start, _) = sheets[title := options.sheet or best[0]], headers[title]
+    if cells := sheet.uncomputed:
         raise LogError(f"the formulas in {listed(cells, 4)} have no stored values; open the workbook and save it again")
-    _unmerge(book[title], list(_filled_rows(book[title]))[headers[title][0]])
-    header, *body = list(_filled_rows(book[title]).values())[headers[title][0] :]
+    top, used = sorted(sheet.rows)[start], {column for row in sheet.rows.values() for column in row}
+    for area in sheet.merged:  # below the header, each of a range of merged cells gets the value that the range shows
+        if area.min_row > top and (value := sheet.rows.get(area.min_row, {}).get(area.min_col)):
+            for n in filter(sheet.rows.__contains__, range(area.min_row, area.max_row + 1)):
+                sheet.rows[n] |= {column: value for column in used if area.min_col <= column <= area.max_col}
+    header, *body = sheet.table()[start:]
     names = column_names(header)
     batch = pa.record_batch([pa.array([row[i] for row in body], pa.string()) for i in range(len(names))], names=names)
-
-    def read(columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        yield batch.select(columns)
-
     style = Style.of(pa.concat_arrays(batch.columns), "\t", options.decimal)
-    return Source(name, batch.schema, [Piece(name, read, len(batch), style)], untyped=True)
+    return Source(name, batch.schema, [Piece(name, lambda x: iter([batch.select(x)]), len(batch), style)], untyped=True)

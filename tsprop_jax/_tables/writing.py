@@ -47,9 +47,8 @@ def output_format(path: Path) -> tuple[str, str | None]:
     codec = _CODECS.get(path.suffix.lower())
     form = _FORMATS.get((path.with_suffix("") if codec else path).suffix.lower())
     if form is None or (form == "parquet" and codec):
-        raise PlacedError(
-            f"{path}: the output must end in .parquet, or in .csv, .tsv or .jsonl and perhaps {', '.join(_CODECS)}"
-        )
+        packed = ", ".join(_CODECS)
+        raise PlacedError(f"{path}: the output must end in .parquet, or in .csv, .tsv or .jsonl and perhaps {packed}")
     return form, codec
 
 
