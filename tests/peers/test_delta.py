@@ -72,6 +72,7 @@ def test_a_partition_or_a_pattern_has_only_current_rows(tmp_path):
         deltalake.write_deltalake(tmp_path, rows(first), partition_by="digits", mode="overwrite")
     for path, ids in ("digits=1", [3]), ("digits=[12]/*.parquet", [3, 4]), ("**/*.parquet", [3, 4, 5]):
         assert sorted(logs.score(tmp_path / path, SHARES)["id"].to_pylist()) == ids
+    assert len(logs.score(f"{tmp_path}*", SHARES)) == 3
     with pytest.raises(logs.LogError, match="inside the input"):
         logs.score(tmp_path / "digits=1", SHARES, output=tmp_path / "scored.parquet")
     for file in tmp_path.glob("digits=2/*"):

@@ -19,10 +19,11 @@ INCOMPLETE = "_INCOMPLETE"  # marks a folder whose parts are still being written
 PART = re.compile(r"part-(\d{7})(?:-of-(\d{7}))?-([0-9a-f]{16})\.parquet")  # as a cluster writes them
 _PACKED = r"(?:\.(?:gz|gzip|bz2|xz|zstd?|lz4|zip|snappy))?"
 _DATA = re.compile(rf"(?i)(.*)\.(parquet|pq|csv|tsv|jsonl|ndjson|json|xls[xm])([._-]\d[\dT._-]*)?{_PACKED}")
-_BACKUP = re.compile(rf"(?i)~\$.*|.*(~|[._-](bak|backup|old|orig|save|swp|te?mp|part|partial|crdownload)\d*){_PACKED}")
+_BACKUP = re.compile(rf"(?i)~\$.*|.*(~|[._-](bak\d*|backup|old|orig|save|swp|te?mp|part|partial|crdownload)){_PACKED}")
 _COPY = re.compile(r"(?i)^copy of |([ ._-]+(copy|bak|backup|old|orig)( ?\d+)?| ?\(\d+\))+$")
 _NOTE = re.compile(r"(?i)_?(readme|notes?|licen[cs]e|manifest|schema|metadata)\b.*|_[^.]*|.*\.(md|rst|html|pdf|png|jpg)"
                    r"|.*\.(py|ipynb|r|sh|sql|ya?ml|toml|npz|crc|md5|sha\d+)")  # fmt: skip
+_LAST_RESORT, _NEVER = 4, 5  # ranks
 
 
 class Found(NamedTuple):
@@ -67,16 +68,14 @@ def _rank(file: Path, named: bool) -> int:
     """Only the files of the lowest rank are read. A pattern has `named` its files, so it may mix formats."""
     form = found[2].lower() if (found := _DATA.fullmatch(file.name)) else ""
     if _BACKUP.fullmatch(file.name) or not form and _NOTE.fullmatch(file.name):
-        return 4 if named else 5
+        return _LAST_RESORT if named else _NEVER
     if named or form in ("parquet", "pq") or not form and parquet.is_parquet(file):
         return 0
-    if not file.stat().st_size:
-        return 5
     if form:
-        return 2 if form in ("json", "xlsx", "xlsm") else 1
-    if {".csv", ".tsv", ".jsonl", ".ndjson"} & set(file.suffixes):  # as in log.csv.aa, or log.csv.mine
-        return 2
-    return 3 if file.suffix.lower() in ("", ".gz", ".txt") else 5  # Hive's and Spark's parts may have no suffix
+        rank = {"json": 2, "xlsx": _LAST_RESORT, "xlsm": _LAST_RESORT}.get(form, 1)
+    else:  # Hive's and Spark's parts may have no suffix, and split's end like log.csv.aa
+        rank = 3 if re.search(r"(?i)^[^.]*$|\.(gz|txt)$|\.([ct]sv|jsonl?|ndjson)\.", file.name) else _NEVER
+    return rank if file.stat().st_size else _NEVER
 
 
 def _warnings(chosen: list[Path], others: Iterable[Path], base: Path) -> Iterator[str]:
@@ -86,13 +85,19 @@ def _warnings(chosen: list[Path], others: Iterable[Path], base: Path) -> Iterato
     for file in chosen:
         name = _DATA.fullmatch(file.name)
         for key in file.resolve(), (file.parent, _COPY.sub("", name[1]), name[3]) if name else file:
-            if (twin := first.setdefault(key, file)) != file:
+            if (twin := first.setdefault(key, file)) != file and not all(_COPY.search(x.stem) for x in (file, twin)):
                 yield f"{file} looks like a copy of {twin}, and both are read; if it is one, move it away"
 
 
 def _partition(file: Path) -> dict[str, Any]:
     pairs = (map(urllib.parse.unquote, x.split("=", 1)) for x in file.parts[:-1] if "=" in x)
     return {key: None if value in ("", "__HIVE_DEFAULT_PARTITION__") else value for key, value in pairs}
+
+
+def _above(folder: Path) -> list[Path]:
+    """It and the table that it may be a partition of. Iceberg keeps its partitions in `data`."""
+    inner = "=" in folder.name or folder.name == "data" and (folder.parent / "metadata").is_dir()
+    return [folder, *_above(folder.parent)] if inner else [folder]
 
 
 def find_files(path: Path) -> Found:
@@ -109,18 +114,22 @@ def find_files(path: Path) -> Found:
     matches = [path] if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
     if not (roots := {x for x in matches if not any(map(_is_hidden, unasked(x)))}):
         raise LogError("no file matches")
-    above = [base.resolve()]  # a partition belongs to the table above it. Iceberg keeps its partitions in `data`
-    while "=" in above[-1].name or above[-1].name == "data" and (above[-1].parent / "metadata").is_dir():
-        above.append(above[-1].parent)
-    if table := next((x for x in above if (x / delta.LOG).is_dir()), None):
-        current, types = delta.current_files(table, {x.resolve() for x in roots})
-        return Found(current, types, "a Delta table keeps no order of rows", [], [table])
+    tables: dict[Path | None, set[Path]] = {}
+    for real in map(Path.resolve, roots):
+        near = *_above(base.resolve()), *_above(real if real.is_dir() else real.parent)
+        tables.setdefault(next((x for x in near if (x / delta.LOG).is_dir()), None), set()).add(real)
+    if None not in tables:
+        read = [delta.current_files(x, tables[x]) for x in sorted(filter(None, tables))]
+        current = {file: values for files, _ in read for file, values in files.items()}
+        return Found(current, read[0][1], "a Delta table keeps no order of rows", [], list(filter(None, tables)))
     entries = {x for root in roots for x in _walked(root)}
     files, folders = {x for x in entries if not x.is_dir()}, [x for x in entries if x.is_dir()]
-    for folder in sorted({*above, *folders, *(base / x for root in roots for x in root.relative_to(base).parents)}):
+    counted = {x for x in entries if not any(name[0] == "_" and "=" not in name for name in unasked(x))}
+    holders = {base / folder for x in counted for folder in x.relative_to(base).parents}
+    for folder in sorted({*_above(base.resolve()), *holders, *(counted - files)}):
         _check_folder(folder)
-    ranks = {x: _rank(x, x in roots) for x in files if not any(y[0] == "_" and "=" not in y for y in unasked(x))}
-    if (best := min(ranks.values(), default=5)) == 5:
+    ranks = {x: _rank(x, x in roots) for x in counted & files}
+    if (best := min(ranks.values(), default=_NEVER)) == _NEVER:
         raise LogError("it holds no Parquet, CSV or JSON Lines file")
     chosen = sorted((x for x in ranks if ranks[x] == best), key=lambda x: list(map(natural_key, x.parts)))
     rotated = (x for x in chosen if (y := _DATA.fullmatch(x.name)) and y[3] and x.with_name(f"{y[1]}.{y[2]}") in files)

@@ -1,6 +1,5 @@
 """Many files as one log, with columns and types that fit them all."""
 
-import contextlib
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
@@ -13,9 +12,9 @@ import pyarrow.compute as pc
 from tsprop_jax._tables.cells import as_text
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.finding import Found
-from tsprop_jax._tables.numbers import decoded, is_text
+from tsprop_jax._tables.numbers import decoded, is_list, is_text
 from tsprop_jax._tables.options import plain
-from tsprop_jax._tables.source import DAMAGE, ORIGINAL, Piece, Source
+from tsprop_jax._tables.source import DAMAGE, ORIGINAL, Piece, Source, unified
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +32,7 @@ class _Fitted:
         if column.type == kind or column.null_count == len(column):
             return column if column.type == kind else pa.nulls(len(column), kind)
         if is_text(kind):
-            commas = pa.types.is_floating(column.type) and self.piece.style.comma == "decimal"
+            commas = re.match("float|double|decimal", str(column.type)) and self.piece.style.comma == "decimal"
             return (pc.replace_substring(as_text(column), ".", ",") if commas else as_text(column)).cast(kind)
         try:
             if is_text(column.type) and getattr(kind, "tz", None) and not column[0].as_py().endswith("Z"):
@@ -54,29 +53,37 @@ class _Fitted:
 
 def _widened(kind: pa.DataType) -> pa.DataType:
     """Without what only says how the values are stored."""
-    if pa.types.is_dictionary(kind):
-        return _widened(kind.value_type)
+    if pa.types.is_dictionary(kind) or is_list(kind):
+        return pa.list_(_widened(kind.value_type)) if is_list(kind) else _widened(kind.value_type)
+    if pa.types.is_struct(kind):
+        return pa.struct({field.name: _widened(field.type) for field in kind})
     if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         return pa.timestamp(getattr(kind, "unit", "s"), getattr(kind, "tz", None) and "UTC")
-    return {pa.string_view(): pa.string(), pa.binary_view(): pa.binary(), pa.bool_(): pa.int8()}.get(kind, kind)
+    return {"string_view": pa.string(), "binary_view": pa.binary(), "bool": pa.int8()}.get(str(kind), kind)
+
+
+def _values(file: Source, name: str) -> Iterator[pa.Array]:
+    return (batch[name] for piece in file.pieces for _, batch in piece.batches([name], 1 << 20))
 
 
 def _common(name: str, holders: list[tuple[Source, str]], lenient: bool) -> pa.DataType:
-    kinds = list(dict.fromkeys(file.schema.field(own).type for file, own in holders))
-    for tried in kinds, list(map(_widened, kinds)):
-        with contextlib.suppress(pa.ArrowException):
-            kind = pa.unify_schemas([pa.schema({name: x}) for x in tried], promote_options="permissive").types[0]
-            break
-    else:
-        if lenient or any(map(is_text, tried)) and not any(map(pa.types.is_nested, tried)):
+    """A type that holds every file's values. Text holds any; unless `lenient`, a file must have text already."""
+    kinds = list({str(kind := file.schema.field(own).type): kind for file, own in holders}.values())
+    if len(kinds) == 1:
+        return kinds[0]
+    if (kind := unified(kinds) or unified(wide := list(map(_widened, kinds)))) is None:
+        if lenient or any(map(is_text, wide)) and not any(map(pa.types.is_nested, wide)):
             return pa.string()
+        filled = [x for x in holders if any(column.null_count < len(column) for column in _values(*x))]
+        if len(filled) < len(holders):  # pandas stores a column with no values as floats
+            return _common(name, filled or holders[:1], lenient)
         raise LogError(f"the files' columns disagree: {name!r} is {listed(map(str, kinds))}")
     try:
-        for file, own in holders if len(kinds) > 1 and pa.types.is_timestamp(kind) and kind.unit == "ns" else ():
-            for batch in file.pieces[0].read([own]):
-                batch[own].cast(kind)
-    except pa.ArrowInvalid:
-        return pa.timestamp("us", kind.tz)  # nanoseconds cannot reach the far dates that one file has
+        for file, own in holders if re.match("timestamp|double|decimal", str(kind)) else ():
+            for column in _values(file, own) if file.schema.field(own).type != kind else ():
+                decoded(column).cast(kind)
+    except pa.ArrowInvalid:  # nanoseconds cannot reach far dates, nor floats hold long integers
+        return pa.timestamp("us", kind.tz) if pa.types.is_timestamp(kind) else pa.string()
     return kind
 
 

@@ -19,7 +19,7 @@ from tsprop_jax._tables.cells import texts
 from tsprop_jax._tables.errors import MOST_LOADED_BYTES, MOST_NESTING, LogError
 from tsprop_jax._tables.numbers import Style
 from tsprop_jax._tables.options import Options
-from tsprop_jax._tables.source import DAMAGE, ORIGINAL, Piece, Source, check_names
+from tsprop_jax._tables.source import DAMAGE, ORIGINAL, Piece, Source, check_names, unified
 from tsprop_jax._tables.text import Text, native
 
 _CHUNK = 4 << 20
@@ -145,10 +145,7 @@ def _n_leaves(kind: pa.DataType) -> int:
 
 
 def _common(first: pa.DataType, second: pa.DataType) -> pa.DataType:
-    try:
-        kind = pa.unify_schemas([pa.schema({"": x}) for x in (first, second)], promote_options="permissive").types[0]
-    except _MISFITS:
-        return pa.string()
+    kind = unified([first, second]) or pa.string()
     return kind if _n_leaves(kind) <= 2 * _n_leaves(second) + 4 * _SPARE_KEYS or second == pa.null() else pa.string()
 
 

@@ -87,7 +87,7 @@ def lookalikes(names: Iterable[str], column: str) -> str | None:
     """A warning, if some labels differ only in case, spacing or Unicode form."""
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
-        folded = unicodedata.normalize("NFKC", name).casefold().removesuffix(".000")
+        folded = unicodedata.normalize("NFKC", name).casefold().removesuffix(".000").removesuffix(".")
         groups.setdefault(re.sub(r"[\s\xad\u200b-\u200f\u2060\ufeff]", "", folded), []).append(name)
     alike = "; ".join([listed(group, 4) for group in groups.values() if len(group) > 1][:5])
     advice = "They are kept apart; if they mean the same, spell them the same"

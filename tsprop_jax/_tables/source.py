@@ -1,6 +1,7 @@
 """What every reader returns."""
 
 import collections
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -62,6 +63,12 @@ class Source:
 
 def no_rows(schema: pa.Schema) -> pa.RecordBatch:
     return pa.record_batch([pa.nulls(0, kind) for kind in schema.types], schema=schema)
+
+
+def unified(kinds: Sequence[pa.DataType]) -> pa.DataType | None:
+    with contextlib.suppress(pa.ArrowException):
+        return pa.unify_schemas([pa.schema({"": x}) for x in kinds], promote_options="permissive").types[0]
+    return None
 
 
 def stamp(path: Path) -> object:
