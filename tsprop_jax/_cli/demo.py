@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from tsprop_jax import logs
 from tsprop_jax._cli import jobs
+from tsprop_jax._driver.formats import writer
 from tsprop_jax._policies.linear import Linear
 from tsprop_jax._policies.policy_file import read_policy_file
 from tsprop_jax._simulation import World, thompson_draws, with_intercept
 from tsprop_jax._tables.wording import printable
-from tsprop_jax._tables.writing import writer
 from tsprop_jax.logs._results import Table
 from tsprop_jax.models import LogisticRegression
 from tsprop_jax.models._weights import factored_posterior

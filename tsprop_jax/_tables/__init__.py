@@ -1,4 +1,4 @@
-"""Files and data frames to Arrow batches and back, and cells to numbers, labels and times.
+"""Files and data frames to Arrow batches, and cells to numbers, labels and times.
 
 Nothing here imports JAX, or knows what a policy is.
 """

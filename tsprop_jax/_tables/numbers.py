@@ -46,10 +46,9 @@ class Style(NamedTuple):
         point, comma = is_decimal(r"\.", ","), is_decimal(",", r"\.")
         if decimal or point != comma and (point or delimiter != ","):
             return cls.stated(decimal or ("." if point else ","))
-        unclear = not point if comma else delimiter == ";"
-        return cls(
-            "unknown" if unclear else "decimal", "probably thousands" if delimiter == "," and not comma else "unknown"
-        )
+        if comma:
+            return cls("decimal" if point else "unknown")
+        return {";": cls("unknown"), ",": cls("decimal", "probably thousands")}.get(delimiter, cls())
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:

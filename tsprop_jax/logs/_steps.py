@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from tsprop_jax._driver import Driver
+from tsprop_jax._driver.formats import output_format
 from tsprop_jax._policies import Policy, Scores, in_log, is_same, load_policy
 from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output
 from tsprop_jax._tables.options import lookup
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax._tables.writing import output_format
 
 
 def policy_of(driver: Driver, given: Any, log: Any, *, all_keys: bool = True) -> Policy:

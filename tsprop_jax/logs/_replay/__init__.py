@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from tsprop_jax._driver.formats import writer
 from tsprop_jax._policies import Question
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, printable, warn, worded
-from tsprop_jax._tables.writing import writer
 from tsprop_jax.logs._check import Actions, Checked
 from tsprop_jax.logs._keywords import SLATES, check_values, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._replay.account import Account
