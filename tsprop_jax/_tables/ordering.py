@@ -29,6 +29,16 @@ def _count_up(texts: list[str]) -> bool:
     return len(varying) <= 1 or all(len(x) >= 4 for x in varying[0])
 
 
+def _wraps(ordered: list[str], first: list[str]) -> bool:
+    """Whether rising numbers may be a calendar's: 31032025 and 01042025, or weeks 52 and 1 unless 1 comes first."""
+    dates = [x for text in ordered if (x := re.fullmatch(r"\D*([0-3]?\d)??(0[1-9]|1[0-2]|[1-9])\.?(20\d\d)", text))]
+    if len(dates) == len(ordered):
+        return dates != sorted(dates, key=lambda x: (x[3], int(x[2]), int(x[1] or 0)))
+    counts = [int(x[1]) for text in ordered if (x := re.fullmatch(r"\D*(\d\d?)", text))]
+    late = len(counts) == len(ordered) > 1 and counts[0] <= 1 and ordered[:1] != first
+    return late and counts[-1] in (12, 23, 30, 31, 52, 53) and max(np.diff(counts)) > counts[-1] / 2
+
+
 class Ordering(NamedTuple):
     """Two spellings of one date have one rank. A label that does not fit the others has a reason instead."""
 
@@ -64,6 +74,7 @@ class Ordering(NamedTuple):
         reasons = {text: UNCLEAR_ADVICE if x == AMBIGUOUS else reason for text, x in pairs if x not in rank}
         ranks = {text: rank[x] for text, x in pairs if x in rank}
         ordered = [text for _, text in sorted({i: str(text) for text, i in ranks.items()}.items())]
+        sure &= bool(stated) or not _wraps(ordered, texts[:1])
         warning = (
             f"the batches' labels do not say which came first, and are put in the order {listed(ordered, 6)}. If that "
             "is wrong, give --batch a column of numbers, dates or ordered categories, or replay by --time"
