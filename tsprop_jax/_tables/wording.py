@@ -11,14 +11,15 @@ _VALUES = {  # the examples that messages give after a flag
     "availability": "always|played",
     "date-order": "dmy|mdy|ymd",
     "decimal": r"[.,](?= |$)",
+    "every": r"1d|100rows",
     "family": "normal|gamma",
     "first-position": r"\d",
     "logging": "replay",
-    "model": "beta|normal|linear|logistic",
+    "model": "beta|normal|student-t|linear|logistic",
     "on-error": "skip",
     "position": r"(?i:position)",
     "quoting": "standard|backslash|none",
-    "rule": "exploration-sampling",
+    "rule": "exploration-sampling|top-two|runner-up",
 }
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _EXAMPLE = "|".join(rf"(?<=--{flag}) (?:{values})" for flag, values in _VALUES.items())
