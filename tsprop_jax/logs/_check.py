@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Policy, Question, Scores, is_small
 from tsprop_jax._tables import numbers
 from tsprop_jax._tables.errors import LogError
@@ -20,7 +21,7 @@ from tsprop_jax.ope._agreement import SPREAD, ActionTally, Agreement
 
 _TIMING = (
     "Does each row get a posterior from after it was played, such as the next day's? Or did the "
-    "system mix in uniform choices (--epsilon)?",
+    "system mix in uniform choices (--epsilon), or keep a floor under each arm's share?",
     "Does each row get a posterior from well before it was played? Or did the system sharpen its "
     "posterior, or use less uniform mixing?",
 )
@@ -46,7 +47,8 @@ class Actions(NamedTuple):
         assert scores.p is not None
         good, column = slice(None) if rows.good.all() else rows.good, lookup(rows.names, rows.options.propensity)
         logged = None if column is None else rows.parsed(numbers.numbers, column, rows.style).values[good]
-        return cls(ActionTally.of(scores.p[good], scores.action[good], logged), scores.labels)
+        available = None if scores.available is None else scores.available[good]
+        return cls(ActionTally.of(scores.p[good], scores.action[good], logged, None, available), scores.labels)
 
     def __add__(self, other: Any) -> "Actions":  # type: ignore[override]
         return Actions(self.tally + other.tally, max(self.labels, other.labels, key=len))
@@ -64,6 +66,10 @@ class Checked(Result):
     findings: list[str]
     n_rows: int
     n_skipped: int
+
+    @classmethod
+    def of(cls, actions: Actions, policy: Policy, driver: Driver) -> "Checked":
+        return cls(*actions.verdict(policy), driver.counts.used, driver.counts.skipped)
 
     def _parts(self) -> Iterator[Any]:
         verdict = f"The {counted(self.n_rows, 'row')} {'agree' if self.agrees else 'do not agree'} with the policy."
@@ -111,5 +117,4 @@ def check(
         if not driver.counts.used:
             raise LogError("there are no good rows to check")
     driver.warn_of_skipped()
-    agrees, p_value, findings = actions.verdict(found)
-    return Checked(agrees, p_value, findings, driver.counts.used, driver.counts.skipped)
+    return Checked.of(actions, found, driver)

@@ -1,7 +1,7 @@
 """Tests whether logged actions could have come from the propensities said to have produced them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +12,11 @@ from tsprop_jax._checks import require
 LEVEL = 1e-3  # a right policy is called wrong less often than this
 SPREAD = "Is a variance being passed as a scale, or the reverse?"
 _RARE = 1e-3  # of a uniform share
-_MISMATCHED_SHARE = 0.05
+_MIXINGS = (0.002, 0.01, 0.05, 0.25)  # shares of uniform choices, which starved arms show long before the others do
+_LEAST_KNOWN, _SLACK = 1e-5, 0.02  # room for the absolute and the relative error of our own propensities
+_MISMATCHED_SHARE = 0.05  # of the rows, or of one arm's total weight
+_DRAWS, _STANDARD_ERRORS = (1000, 4000), 4  # room for a logged propensity that was simulated or rounded
+_LEAST_FACTOR = 1.25  # between two weights that count as different
 
 
 class Agreement(NamedTuple):
@@ -27,66 +31,141 @@ def _bennett(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return 2 * np.exp(excess - (variance + excess) * np.log1p(excess / variance))
 
 
+def _wider_sum(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Of arrays [..., arm] that may differ in their number of arms."""
+    width = max(ours.shape[-1], theirs.shape[-1])
+    return np.add(*(np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])]) for x in (ours, theirs)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Comparison:
+    """Of a logged propensity with ours. A weight is one over the propensity.
+
+    The logged one may be rounded or simulated. So arrays have an entry for each of `_DRAWS`, and count only the rows
+    that differ by more than a simulation with so many draws would.
+    """
+
+    n_far: float  # rows
+    n_round: np.ndarray  # [2]: rows whose logged propensity has at most four decimals, and the other rows
+    gaps: np.ndarray  # [draws, 2, arm]: by how much our weights pass the logged ones, and fall short of them
+    factor: np.ndarray  # [draws]: the largest between the two weights of a row
+
+    @classmethod
+    def of(cls, played: np.ndarray, logged: np.ndarray, action: np.ndarray, counts: np.ndarray, n_arms: int) -> Self:
+        n_far = counts @ (np.abs(logged - played) > 0.05 * played + 0.03 * np.sqrt(played))
+        usable, ours = (logged > 0) & (logged <= 1), np.maximum(played, _LEAST_KNOWN)
+        theirs = np.where(usable, np.maximum(logged, _LEAST_KNOWN), ours)
+        is_round = np.abs(theirs * 1e4 - np.round(theirs * 1e4)) < 1e-3
+        n_round = np.array([counts @ (usable & is_round), counts @ (usable & ~is_round)])
+        rows = np.flatnonzero((factor := np.maximum(ours / theirs, theirs / ours)) > _LEAST_FACTOR)
+        ours, theirs, cell = ours[rows], theirs[rows], action[rows] + n_arms * (ours[rows] > theirs[rows])
+        deviance = 2 * (theirs * np.log(theirs / ours) - theirs + ours)  # Poisson's, for each draw
+        beyond, gap = np.outer(_DRAWS, deviance) > _STANDARD_ERRORS**2, counts[rows] * np.abs(1 / ours - 1 / theirs)
+        gaps = np.array([np.bincount(cell, gap * x, 2 * n_arms).reshape(2, -1) for x in beyond])
+        return cls(float(n_far), n_round, gaps, (factor[rows] * beyond).max(1, initial=1))
+
+    def __add__(self, other: Self) -> Self:
+        gaps, factor = _wider_sum(self.gaps, other.gaps), np.maximum(self.factor, other.factor)
+        return type(self)(self.n_far + other.n_far, self.n_round + other.n_round, gaps, factor)
+
+    def findings(self, n_rows: float, n_offered: np.ndarray, labels: Sequence[Any]) -> Iterator[tuple[str, int | None]]:
+        """Each comes with the index of its causes, if it needs them."""
+        if self.n_far > _MISMATCHED_SHARE * n_rows:
+            yield (
+                f"The logged propensity is far from this policy's in {self.n_far / n_rows:.0%} of rows. "
+                "Was a constant such as 1/K logged, or the propensity of another posterior?",
+                None,
+            )
+        draws = int(self.n_round.argmax())  # round numbers are the sign of a rough column
+        # The weights of an arm's plays should add up to the number of rows that offered it.
+        shares = self.gaps[draws] / np.maximum(n_offered, 1)
+        if shares.sum(0).max() > _MISMATCHED_SHARE:
+            too_small = int(shares[:, (arm := int(shares.sum(0).argmax()))].argmax())
+            yield (
+                f"This policy's weights differ from those of the logged propensity by a factor of up to "
+                f"{self.factor[draws]:,.1f}. For arm {labels[arm]!r} they are too {'small' if too_small else 'large'}, "
+                f"by {shares[too_small, arm]:,.0%} of its total weight.",
+                too_small,
+            )
+
+
 @dataclasses.dataclass(frozen=True)
 class ActionTally:
     """Observed sums, with their means and variances if the propensities are right. Tallies add up."""
 
-    n_rows: int
+    n_rows: float
     overall: np.ndarray  # [3, 2]: of the played arm's propensity, and of how often a rare arm was played
-    by_arm: np.ndarray  # [3, K]: of each arm's plays
-    n_mismatched: int  # rows whose logged propensity is far from ours
+    by_arm: np.ndarray  # [4, K]: of each arm's plays; then the number of rows that offered it
+    log_ratios: np.ndarray  # how much likelier the actions are with each of `_MIXINGS` than with none
+    comparison: _Comparison | None
 
     @classmethod
-    def of(cls, p: np.ndarray, action: np.ndarray, logged: np.ndarray | None) -> Self:
-        played, rare = p[np.arange(len(p)), action], _RARE / max(p.shape[1], 1)
-        sharpness, on_rare = (p**2).sum(1), p.sum(1, where=p < rare)
+    def of(
+        cls,
+        p: np.ndarray,
+        action: np.ndarray,
+        logged: np.ndarray | None,
+        counts: np.ndarray | None = None,
+        available: np.ndarray | None = None,
+    ) -> Self:
+        """A row stands for `counts` decisions, among the arms that are `available` [N, K]."""
+        (n_rows, n_arms), played = p.shape, p[np.arange(len(p)), action]
+        counts = np.ones(n_rows) if counts is None else np.asarray(counts, float)
+        if available is None or available.all():
+            n_available, n_offered = np.full(n_rows, n_arms), np.full(n_arms, counts.sum())
+        else:
+            n_available, n_offered = np.maximum(available.sum(1), 1), counts @ available
+        rare, squares = _RARE / max(n_arms, 1), p * p
+        sharpness, on_rare = squares.sum(1), counts @ p.sum(1, where=p < rare)
         overall = [
-            [played.sum(), (played < rare).sum()],
-            [sharpness.sum(), on_rare.sum()],
-            [np.maximum((p**3).sum(1) - sharpness**2, 0).sum(), on_rare.sum()],
+            [counts @ played, counts @ (played < rare)],
+            [counts @ sharpness, on_rare],
+            [counts @ np.maximum(np.einsum("nk,nk->n", squares, p) - sharpness**2, 0), on_rare],
         ]
-        by_arm = [np.bincount(action, minlength=p.shape[1]), p.sum(0), np.maximum(p * (1 - p), 0).sum(0)]
-        # Room for propensities that were rounded, or simulated with 10,000 draws.
-        mismatched = 0 if logged is None else (np.abs(logged - played) > 0.05 * played + 0.03 * np.sqrt(played)).sum()
-        return cls(len(p), np.array(overall), np.array(by_arm), int(mismatched))
+        due = counts @ p
+        by_arm = [np.bincount(action, counts, n_arms), due, np.maximum(due - counts @ squares, 0), n_offered]
+        weight = 1 / (n_available * (played * (1 + _SLACK) + _LEAST_KNOWN))  # of an even split
+        log_ratios = np.array([counts @ np.log1p(x * (weight - 1)) for x in _MIXINGS])
+        comparison = None if logged is None else _Comparison.of(played, logged, action, counts, n_arms)
+        return cls(counts.sum(), np.array(overall), np.array(by_arm), log_ratios, comparison)
 
     def __add__(self, other: Self) -> Self:
-        width = max(self.by_arm.shape[1], other.by_arm.shape[1])
-        ours, theirs = (np.pad(x.by_arm, ((0, 0), (0, width - x.by_arm.shape[1]))) for x in (self, other))
         return type(self)(
             self.n_rows + other.n_rows,
             self.overall + other.overall,
-            ours + theirs,
-            self.n_mismatched + other.n_mismatched,
+            _wider_sum(self.by_arm, other.by_arm),
+            self.log_ratios + other.log_ratios,
+            self.comparison and other.comparison and self.comparison + other.comparison,
         )
+
+    def _tests(self, labels: Sequence[Any]) -> Iterator[tuple[float, str, int | None]]:
+        """Each one's p-value, its finding, and the index of its causes."""
+        (sharp, rare), by_arm = (_bennett(x[0] - x[1], x[2]) for x in (self.overall, self.by_arm))
+        seen, due = self.overall[:2, 0] / self.n_rows
+        finding = (
+            f"The log explores {'more' if seen < due else 'less'} than this policy: played actions have "
+            f"a mean propensity of {seen:.3f}, where {due:.3f} is due."
+        )
+        yield sharp, finding, int(seen >= due)
+        # A mean of likelihood ratios has mean 1, so by Markov's inequality it passes 1 / p with a chance below p.
+        log_ratio = np.logaddexp.reduce(self.log_ratios) - np.log(len(_MIXINGS))
+        finding = "The log plays unlikely arms more often than this policy would, so their weights are too large."
+        yield np.exp(-max(log_ratio, 0)), finding, 0
+        seen, due = self.overall[:2, 1]
+        yield rare, f"Nearly impossible actions were played {seen:,.0f} times, where {due:.2g} are due.", 0
+        seen, due = self.by_arm[:2, (arm := int(by_arm.argmin()))]
+        finding = f"Arm {labels[arm]!r} was played {seen:,.0f} times, where {due:,.0f} are due."
+        yield by_arm[arm] * len(by_arm), finding, None
 
     def verdict(self, labels: Sequence[str] | None = None, causes: tuple[str, str] = (SPREAD, SPREAD)) -> Agreement:
         """`causes` are what to ask of a log that explores more than the policy, and of one that explores less."""
-        (sharp, rare), by_arm = (3 * _bennett(x[0] - x[1], x[2]) for x in (self.overall, self.by_arm))
-        worst, findings = int(by_arm.argmin()), []
-        if sharp < LEVEL:
-            seen, due = self.overall[:2, 0] / self.n_rows
-            findings.append(
-                f"The log explores {'more' if seen < due else 'less'} than this policy: played actions have "
-                f"a mean propensity of {seen:.3f}, where {due:.3f} is due. {causes[int(seen >= due)]}"
-            )
-        if rare < LEVEL:
-            findings.append(
-                f"Nearly impossible actions were played {self.overall[0, 1]:,.0f} times, "
-                f"where {self.overall[1, 1]:.2g} are due."
-            )
-        if (arm := by_arm[worst] * len(by_arm)) < LEVEL:
-            name = worst if labels is None else labels[worst]
-            findings.append(
-                f"Arm {name!r} was played {self.by_arm[0, worst]:,.0f} times, "
-                f"where {self.by_arm[1, worst]:,.0f} are due."
-            )
-        if self.n_mismatched > _MISMATCHED_SHARE * self.n_rows:
-            findings.append(
-                f"The logged propensity is far from this policy's in {self.n_mismatched / self.n_rows:.0%} of rows. "
-                "Was a constant such as 1/K logged, or the propensity of another posterior?"
-            )
-        return Agreement(not findings, float(min(sharp, rare, arm, 1)), findings)
+        names = range(self.by_arm.shape[1]) if labels is None else labels
+        tests = list(self._tests(names))
+        found = [(text, cause) for p_value, text, cause in tests if p_value * len(tests) < LEVEL]
+        found += self.comparison.findings(self.n_rows, self.by_arm[3], names) if self.comparison else []
+        asked = next((i for i, (_, cause) in enumerate(found) if cause is not None), None)
+        findings = [f"{text} {causes[cause or 0]}" if i == asked else text for i, (text, cause) in enumerate(found)]
+        return Agreement(not findings, float(min(min(x[0] for x in tests) * len(tests), 1)), findings)
 
 
 def check_actions(propensities: Any, action: Any, *, logged: Any = None) -> Agreement:
