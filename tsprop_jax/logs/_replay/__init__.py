@@ -85,12 +85,13 @@ def replay(
 
     Args:
         log: its rows need an action and a reward. An empty reward is one that never came.
-        model: "beta", "normal", "linear" or "logistic"; the last two need `features`.
+        model: "beta", "normal", "student-t", "linear" or "logistic"; the last two need `features`.
         posteriors: a file to write each update's posterior to, as a table of arms.
         report: an HTML file that plots each arm's propensity over time.
-        **options: the account of the system. Its model: `prior`, `noise_variance`, `intercept`, `diagonal`.
-            Its schedule: `batch`, `time`, `every`, `reward_time`, `discount`, `window`.
-            Its choices: `by`, `arms`, `availability`, `smallest`, `rule`, `epsilon`, `position`.
+        **options: the account of the system. Its model: `prior`, `noise_variance`, `intercept`, `diagonal`,
+            `shared`. Its schedule: `batch`, `time`, `every`, `reward_time`, `burn_in`, `discount`, `window`.
+            Its choices: `by`, `arms`, `availability`, `smallest`, `position`, `rule`, `leader_share`, `floor`,
+            `epsilon`. A `rule` may be a function from Thompson propensities [..., K] to the shares played.
             Also which column is which, and how to read files. The other arguments are those of `score`.
 
     >>> replay({"action": ["a", "b"], "reward": [1, 0]}, "beta", progress=False)["propensity"].round(4).tolist()
@@ -105,7 +106,7 @@ def replay(
         check_output(Path(report), inputs)
     if len({x.resolve() for x in (path, table, report and Path(report)) if x}) < sum(map(bool, (path, table, report))):
         raise LogError("--output, --posteriors and --report must be different files")
-    if table and model in ("linear", "logistic"):
+    if table and account.has_features:
         raise LogError(
             f"with --model {model} every row has a posterior of its own, so --posteriors has no table to write"
         )
@@ -120,8 +121,7 @@ def replay(
         work = _Work(policy, all_arms, bool(table) and not account.batch)
         columns = logged_columns(driver.head(), policy)
         result = driver.copy(work, columns, policy.width, "Replaying", path, prefix=prefix, guard=formula_guard)
-    agrees, p_value, findings = work.actions.verdict(policy)
-    checked = Checked(agrees, p_value, findings, driver.counts.used, driver.counts.skipped)
+    checked = Checked.of(work.actions, policy, driver)
     notes = list(map(worded, policy.notes()))
     if report is not None:
         write_report(

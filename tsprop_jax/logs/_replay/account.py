@@ -2,13 +2,26 @@
 
 import dataclasses
 import numbers
+import re
 from typing import Any, Self
 
+from tsprop_jax._posteriors import Beta, LowRankNormal, Normal, Posterior, StudentT
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.times import duration
 from tsprop_jax.logs._fit import check_features
 from tsprop_jax.logs._keywords import names
+
+_ROWS = re.compile(r"\s*(\d{1,15}) ?rows?\s*", re.IGNORECASE)
+
+
+def _every(given: Any) -> dict[str, int | None]:
+    if (found := _ROWS.fullmatch(str(given))) and int(found[1]):
+        return {"every": None, "every_rows": int(found[1])}
+    try:
+        return {"every": duration(given, "--every")}
+    except LogError as error:
+        raise LogError(f"{error}, or a number of rows such as 100rows") from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,31 +31,38 @@ class Account:
     noise_variance: float | None = None
     intercept: bool = True
     diagonal: bool = False
+    shared: bool = False
     batch: str | None = None
     time: str | None = None
-    every: Any = None  # in microseconds, once checked
+    every: int | None = None  # in microseconds
+    every_rows: int | None = None  # or in rows
     reward_time: str | None = None
     by: tuple[str, ...] = ()
     discount: float = 1.0
-    window: Any = None  # a number of updates
+    window: int | None = None  # a number of updates
     window_time: int | None = None  # or a length of time
     availability: Any = "always"
     smallest: bool = False
-    rule: str = "thompson"
+    burn_in: int = 0
+    rule: Any = "thompson"  # a name or a function
+    leader_share: float = 0.5
+    floor: float = 0.0
     epsilon: float = 0.0
 
     @classmethod
     def keywords(cls) -> list[str]:
-        return [field.name for field in dataclasses.fields(cls) if field.name != "window_time"]
+        return [field.name for field in dataclasses.fields(cls) if field.name not in ("every_rows", "window_time")]
 
     @classmethod
     def of(cls, **given: Any) -> Self:
         given = {name: x for name, x in given.items() if x is not None}
         if "model" not in given:
-            raise LogError("a replay needs --model: beta, normal, linear or logistic")
+            raise LogError("a replay needs --model: beta, normal, student-t, linear or logistic")
+        if "leader_share" in given and given.get("rule") not in ("top-two", "runner-up"):
+            raise LogError("--leader-share is for --rule top-two or --rule runner-up")
         given["by"] = names(given.get("by"))
         if "every" in given:
-            given["every"] = duration(given["every"], "--every")
+            given |= _every(given["every"])
         if isinstance(window := given.get("window"), numbers.Integral) or str(window).isdigit():
             given["window"] = int(str(window))
         elif window is not None:
@@ -54,24 +74,50 @@ class Account:
         return self.batch, self.time, self.reward_time, *self.by
 
     @property
-    def is_batched(self) -> bool:
-        return bool(self.batch or self.every)
+    def has_clock(self) -> bool:
+        """Without one, the order of the rows is all that says what came first."""
+        return bool(self.batch or self.time)
+
+    @property
+    def has_features(self) -> bool:
+        return self.model in ("linear", "logistic")
+
+    @property
+    def has_noise_variance(self) -> bool:
+        return self.model in ("normal", "linear")
+
+    @property
+    def family(self) -> type[Posterior]:
+        return LowRankNormal if self.shared else {"beta": Beta, "student-t": StudentT}.get(self.model, Normal)
+
+    def is_available(self, when: str) -> bool:
+        """Whether the availability is that word. It may be a table, which cannot be compared with one."""
+        return isinstance(self.availability, str) and self.availability == when
 
     def check(self, options: Options, *, own_features: bool) -> None:
-        """With `own_features`, those of the options are for something else, or come from the prior."""
+        """With `own_features`, those of the options are for something else, or are found another way."""
         if not own_features:
             check_features(self.model, options, self.diagonal)
         faults = {
             "give --batch or --time, and not both": self.batch and self.time,
+            "give --batch or --every, and not both": self.batch and self.every_rows,
             "--every, --reward-time and a --window of time need --time, the column of each action's time": (
                 not self.time and (self.every or self.reward_time or self.window_time)
             ),
-            "--window must be at least 1 update, or a length of time such as 7d": self.window is not None
-            and self.window < 1,
-            "--noise-variance is for --model normal or --model linear": self.noise_variance
-            and self.model in ("beta", "logistic"),
-            "--rule exploration-sampling chooses one arm, so it takes no --position": self.rule != "thompson"
-            and options.position,
+            "--window must be at least 1 update, or a length of time such as 7d": (
+                self.window is not None and self.window < 1
+            ),
+            "--noise-variance is for --model normal or --model linear": (
+                self.noise_variance and not self.has_noise_variance
+            ),
+            "--diagonal is for --model logistic": self.diagonal and self.model != "logistic",
+            "--shared is for --model linear or --model logistic": self.shared and not self.has_features,
+            "with --shared each row lists its own candidates, so there is no --arms or --availability": (
+                self.shared and (options.arms or not self.is_available("always"))
+            ),
+            f"--rule {'as a function' if callable(self.rule) else self.rule} chooses one arm, so it takes no "
+            "--position": self.rule != "thompson" and options.position,
+            "--floor is a share of single choices, so it takes no --position": self.floor and options.position,
             "--model logistic takes --discount or --window, and not both": (
                 self.model == "logistic" and self.discount < 1 and (self.window or self.window_time)
             ),

@@ -87,11 +87,7 @@ class Availability:
         for (segment, arm), (first, last) in survey.spans.items():
             start, end = reading.cuts(np.array([first, last])).tolist()
             played = start, end + (reading.account.every or 1) - 1
-            own[segment][arm] = [
-                played
-                if isinstance(reading.account.availability, str) and reading.account.availability == "played"
-                else (EARLIEST, LATEST)
-            ]
+            own[segment][arm] = [played if reading.account.is_available("played") else (EARLIEST, LATEST)]
         for key, segment in reading.segments.items() if stated else ():
             told: dict[int, list[tuple[int, int]]] = {}
             assert stated is not None

@@ -5,7 +5,8 @@ A discount or a window acts on what the rewards have added. The prior is never f
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,58 +38,99 @@ def _changes(steps: Steps, discount: float) -> tuple[np.ndarray, Rewards, np.nda
     (state, rewards), n_learned = steps.learned, len(steps.learned.state)
     if steps.forgotten is not None:
         state, rewards = np.r_[state, steps.forgotten.state], steps.forgotten.rewards.after(rewards)
-    sign = np.where(np.arange(len(state)) < n_learned, 1.0, -1.0)
-    return state, rewards, sign if discount == 1 else sign * discount ** (steps.ticks[state] - rewards.tick)
+    weight = np.where(np.arange(len(state)) < n_learned, rewards.trials, -rewards.trials)
+    return state, rewards, weight if discount == 1 else weight * discount ** (steps.ticks[state] - rewards.tick)
 
 
 @dataclasses.dataclass
-class Counted:
-    """Beta or normal arms, from each arm's number and sum of rewards. The prior is (alpha, beta) or (loc, scale)."""
+class _Counted:
+    """Arms without features. Each one's posterior follows from a few sums over its rewards."""
 
     account: Account
     prior: tuple[np.ndarray, ...]
     sums: Any = 0.0
 
-    def parameters(self, steps: Steps, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _terms(self, rewards: Rewards) -> tuple[Any, ...]:
+        raise NotImplementedError
+
+    def _posterior(self, *sums: np.ndarray) -> tuple[np.ndarray, ...]:
+        raise NotImplementedError
+
+    def parameters(self, steps: Steps) -> tuple[np.ndarray, ...]:
         """As [state, arm]."""
-        (first, second), (state, rewards, weight) = self.prior, _changes(steps, self.account.discount)
-        shape, cell, beta = (
-            (len(steps.ticks), len(first)),
-            state * len(first) + rewards.action,
-            self.account.model == "beta",
-        )
-        terms = (rewards.reward, 1 - rewards.reward) if beta else (rewards.reward - first[rewards.action], 1)
-        sums = [
-            _running(
-                np.bincount(cell, weight * x, math.prod(shape)).astype(float, copy=False).reshape(shape),
-                carried,
-                steps,
-                self.account.discount,
-            )
-            for x, carried in zip(terms, np.broadcast_to(self.sums, (2, len(first))), strict=True)
-        ]
+        discount, n_arms = self.account.discount, len(self.prior[0])
+        state, rewards, weight = _changes(steps, discount)
+        terms, cell, sums = self._terms(rewards), state * n_arms + rewards.action, []
+        for term, carried in zip(terms, np.broadcast_to(self.sums, (len(terms), n_arms)), strict=True):
+            added = np.bincount(cell, weight * term, len(steps.ticks) * n_arms).astype(float, copy=False)
+            sums.append(_running(added.reshape(-1, n_arms), carried, steps, discount))
         self.sums = np.array([x[-1] for x in sums])
-        if beta:
-            return first + np.maximum(sums[0], 0), second + np.maximum(sums[1], 0)
-        noise = self.account.noise_variance or 1.0
-        variance = 1 / (second**-2 + sums[1] / noise)
-        return first + sums[0] * variance / noise, np.sqrt(variance)
+        return self._posterior(*sums)
 
 
-def _scored(
-    mean: np.ndarray, precision: np.ndarray, version: np.ndarray, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """One arm's loc and scale in each row, which has one `version` of its weights."""
-    factor = precision**-0.5 if precision.ndim == 2 else inverse_root(precision)
-    if precision.ndim == 2:
-        spread = x * factor[version]
-    elif 64 * len(mean) < len(x):
-        spread = np.empty_like(x)
-        for i, rows in rows_by_arm(version):
-            spread[rows] = x[rows] @ factor[i]
-    else:
-        spread = np.einsum("nd,nde->ne", x, factor[version])
-    return (x * mean[version]).sum(1), np.sqrt((spread * spread).sum(1))
+class BetaArms(_Counted):
+    def _terms(self, rewards: Rewards) -> tuple[Any, ...]:
+        return rewards.reward, 1 - rewards.reward
+
+    def _posterior(self, *sums: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(start + np.maximum(x, 0) for start, x in zip(self.prior, sums, strict=True))
+
+
+class NormalArms(_Counted):
+    def _terms(self, rewards: Rewards) -> tuple[Any, ...]:
+        return 1, rewards.reward - self.prior[0][rewards.action]
+
+    def _posterior(self, *sums: np.ndarray) -> tuple[np.ndarray, ...]:
+        (loc, scale), (n, surprise), noise = self.prior, sums, self.account.noise_variance or 1.0
+        variance = 1 / (scale**-2 + n / noise)
+        return loc + surprise * variance / noise, np.sqrt(variance)
+
+
+class StudentArms(_Counted):
+    """Each arm's mean and variance are normal-inverse-gamma, so its mean alone is Student-t."""
+
+    def _terms(self, rewards: Rewards) -> tuple[Any, ...]:
+        return 1, (surprise := rewards.reward - self.prior[0][rewards.action]), surprise**2
+
+    def _posterior(self, *sums: np.ndarray) -> tuple[np.ndarray, ...]:
+        (loc, count, shape, rate), (n, surprise, squares) = self.prior, sums
+        count, shape = count + np.maximum(n, 0), shape + np.maximum(n, 0) / 2
+        rate = rate + np.maximum(squares - surprise**2 / count, 0) / 2
+        return 2 * shape, loc + surprise / count, np.sqrt(rate / (shape * count))
+
+
+class Weights(NamedTuple):
+    """One arm's, each time that they changed in a chunk."""
+
+    mean: np.ndarray  # [version, feature]
+    precision: np.ndarray  # with one more axis of features, unless it is diagonal
+    version: np.ndarray  # of each row
+
+    @property
+    def _factor(self) -> np.ndarray:
+        return self.precision**-0.5 if self.precision.ndim == 2 else inverse_root(self.precision)
+
+    def scored(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The arm's loc and scale in each row, from features [row, feature]."""
+        factor, version = self._factor, self.version
+        if factor.ndim == 2:
+            spread = x * factor[version]
+        elif 64 * len(factor) < len(x):
+            spread = np.empty_like(x)
+            for i, rows in rows_by_arm(version):
+                spread[rows] = x[rows] @ factor[i]
+        else:
+            spread = np.einsum("nd,nde->ne", x, factor[version])
+        return (x * self.mean[version]).sum(1), np.sqrt((spread * spread).sum(1))
+
+    def shared(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loc and factor of a `LowRankNormal`, from features [row, candidate, feature].
+
+        Measuring them from each row's first candidate changes no propensity, and keeps digits.
+        """
+        x, factor = candidates - candidates[:, :1], self._factor[self.version]
+        spread = x * factor[:, None] if factor.ndim == 2 else np.einsum("nkd,nde->nke", x, factor)
+        return (x * self.mean[self.version, None]).sum(-1), spread
 
 
 @dataclasses.dataclass
@@ -99,7 +141,7 @@ class Linear:
     prior: tuple[np.ndarray, ...]
     sums: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # of x times (x, the reward's surprise)
 
-    def _arm(self, arm: int, steps: Steps, changes: tuple[np.ndarray, Rewards, np.ndarray], x: np.ndarray) -> Any:
+    def _arm(self, arm: int, steps: Steps, changes: tuple[np.ndarray, Rewards, np.ndarray]) -> Weights:
         (state, rewards, weight), (mean, precision) = changes, (part[arm] for part in self.prior)
         own, discount = rewards.action == arm, self.account.discount
         moved = np.arange(len(steps.ticks)) if discount < 1 else np.unique(np.r_[0, state[own]])
@@ -115,12 +157,11 @@ class Linear:
         self.sums[arm], sums = sums[-1].copy(), sums / (self.account.noise_variance or 1.0)
         precision = precision + sums[..., :-1]
         mean = mean + np.linalg.solve(precision, sums[..., -1:])[..., 0]
-        return _scored(mean, precision, np.searchsorted(moved, steps.state, "right") - 1, x)
+        return Weights(mean, precision, np.searchsorted(moved, steps.state, "right") - 1)
 
-    def parameters(self, steps: Steps, features: np.ndarray) -> Any:
-        """loc and scale, as [row, arm]."""
+    def weights(self, steps: Steps) -> Iterator[Weights]:
         changes = _changes(steps, self.account.discount)
-        return np.stack([self._arm(arm, steps, changes, features) for arm in range(len(self.prior[0]))], -1)
+        return (self._arm(arm, steps, changes) for arm in range(len(self.prior[0])))
 
 
 @dataclasses.dataclass
@@ -146,7 +187,7 @@ class Logistic:
     def _updated(self, belief: Any, rewards: Rewards) -> Any:
         return LogisticRegression(*belief)._learn(belief[0], belief[1], rewards.features, rewards.reward)
 
-    def _arm(self, arm: int, steps: Steps, x: np.ndarray) -> Any:
+    def _arm(self, arm: int, steps: Steps) -> Weights:
         def by_state(change: Change | None) -> dict[int, Rewards]:
             own = np.flatnonzero(change.rewards.action == arm) if change else None
             return (
@@ -175,11 +216,17 @@ class Logistic:
             versions.append(belief)
         self.latest[arm] = belief
         mean, precision = map(np.array, zip(*versions, strict=True))
-        return _scored(mean, precision, np.searchsorted(moved, steps.state, "right") - 1, x)
+        return Weights(mean, precision, np.searchsorted(moved, steps.state, "right") - 1)
 
-    def parameters(self, steps: Steps, features: np.ndarray) -> Any:
-        """loc and scale of the logit, as [row, arm]."""
-        return np.stack([self._arm(arm, steps, features) for arm in range(len(self.prior[0]))], -1)
+    def weights(self, steps: Steps) -> Iterator[Weights]:
+        """Of the logit."""
+        return (self._arm(arm, steps) for arm in range(len(self.prior[0])))
 
 
-BELIEFS: dict[str, Any] = {"beta": Counted, "normal": Counted, "linear": Linear, "logistic": Logistic}
+BELIEFS: dict[str, Any] = {
+    "beta": BetaArms,
+    "normal": NormalArms,
+    "student-t": StudentArms,
+    "linear": Linear,
+    "logistic": Logistic,
+}

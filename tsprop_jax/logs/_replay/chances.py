@@ -1,79 +1,134 @@
-"""From a chunk's posteriors to its rows' propensities, with each posterior computed once."""
+"""From a chunk's posteriors to its rows' propensities under the system's rule, with each posterior computed once."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from tsprop_jax._posteriors import Beta, Normal
-from tsprop_jax._propensity.api import log_propensity, slate_propensities
+from tsprop_jax._kernels.correlated.runs import DEFAULT_TOLERANCE, RELATIVE_PROMISE
+from tsprop_jax._policies.base import by_length
+from tsprop_jax._posteriors import Beta, LowRankNormal, Posterior
+from tsprop_jax._propensity.api import log_propensity, rough_slate
 from tsprop_jax._runtime.host import one_off
+from tsprop_jax.logs._replay import rules
 from tsprop_jax.logs._replay.account import Account
 
 _FEW = 200_000  # posteriors times arms squared, up to which a batched log is computed in float64
 _TINY = 4000  # posteriors times arms, up to which compiling takes far longer than computing
 _LIKELY = 0.2  # from here up, the absolute accuracy of all arms' propensities is the relative one that is promised
+_LIKELY_IF_CORRELATED = DEFAULT_TOLERANCE / RELATIVE_PROMISE
 
 
 class Posteriors(NamedTuple):
-    """Arrays are [posterior, arm]."""
+    """Arrays are [posterior, arm, ...]."""
 
-    first: np.ndarray
-    second: np.ndarray
+    family: type[Posterior]
+    parameters: Sequence[np.ndarray]
     mask: np.ndarray
 
-    def as_played(self, account: Account) -> "Posteriors":
+    @classmethod
+    def joined(cls, parts: list["Posteriors"]) -> "Posteriors":
+        if len(parts) == 1:
+            return parts[0]
+        parameters = list(map(np.concatenate, zip(*(x.parameters for x in parts), strict=True)))
+        return cls(parts[0].family, parameters, np.concatenate([x.mask for x in parts]))
+
+    def at(self, index: Any) -> "Posteriors":
+        return Posteriors(self.family, [x[index] for x in self.parameters], self.mask[index])
+
+    def mirrored(self) -> "Posteriors":
         """Playing the smallest draw is playing the largest of the mirrored arms."""
-        if not account.smallest:
-            return self
-        return (
-            self._replace(first=self.second, second=self.first)
-            if account.model == "beta"
-            else self._replace(first=-self.first)
-        )
+        if self.family is Beta:
+            return self._replace(parameters=self.parameters[::-1])
+        named = zip(self.family._rules, self.parameters, strict=True)
+        return self._replace(parameters=[-x if name == "loc" else x for name, x in named])
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.family(*self.parameters)
+
+    @property
+    def needed_mask(self) -> np.ndarray | None:
+        return None if self.mask.all() else self.mask
 
 
-def _every_log(family: Any, posteriors: Posteriors, depth: int) -> np.ndarray:
-    """[posterior, arm, position], to relative accuracy."""
-    first, second, mask = (x[:, None, None] for x in posteriors)
-    position = np.arange(depth) if depth > 1 else None
-    return np.asarray(
-        log_propensity(family(first, second), np.arange(mask.shape[-1])[:, None], position=position, mask=mask), float
-    )
+class Plays(NamedTuple):
+    """One entry for each row."""
+
+    which: np.ndarray  # its index among the posteriors
+    action: np.ndarray
+    position: np.ndarray
 
 
-def _exploration_sampling(log_p: np.ndarray) -> np.ndarray:
-    """In proportion to p (1 - p). For the leader, 1 - p is summed from the others, since p may round to 1."""
-    leader = np.arange(log_p.shape[1])[:, None] == log_p.argmax(1, keepdims=True)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        others = np.logaddexp.reduce(np.where(leader, -np.inf, log_p), 1, keepdims=True)
-        weight = log_p + np.where(leader, others, np.log1p(-np.exp(log_p)))
-        return np.where(others == -np.inf, log_p, weight - np.logaddexp.reduce(weight, 1, keepdims=True))
+@dataclasses.dataclass(frozen=True)
+class Chances:
+    """Gives the log propensity of each row's action, and all arms' propensities as [row, arm]."""
 
+    account: Account
+    double: bool
+    rtol: float | None
+    order: np.ndarray  # of the arms, as a rule that is a function expects them
 
-def chances(
-    account: Account, posteriors: Posteriors, which: np.ndarray, action: np.ndarray, position: np.ndarray, double: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log propensity of each row's action, and all arms' propensities. `which` is each row's posterior."""
-    family, depth = Beta if account.model == "beta" else Normal, int(position.max()) + 1
-    (n_posteriors, n_arms), rows = posteriors.mask.shape, np.arange(len(which))
-    tiny = n_posteriors * n_arms <= _TINY
-    few = n_posteriors * n_arms**2 * depth <= _FEW and (tiny or 8 * n_posteriors <= len(which))
-    with jax.enable_x64(double or few), one_off(tiny):
-        if few or account.rule != "thompson":
-            log_p = _every_log(family, posteriors, depth)
-            log_p = log_p if account.rule == "thompson" else _exploration_sampling(log_p)
+    def __call__(self, posteriors: Posteriors, plays: Plays) -> tuple[np.ndarray, np.ndarray]:
+        if posteriors.family is not LowRankNormal:
+            return self._by_rule(posteriors, plays)
+        # Each row has its own posterior and its own number of candidates. Long lists must not slow the short ones.
+        log_p, p = np.empty(len(plays.which)), np.zeros(posteriors.mask.shape)
+        for rows, width, _ in by_length(posteriors.mask.sum(1), posteriors.mask[:, 0], p.shape[1]):
+            own = Plays(np.arange(len(rows)), plays.action[rows], plays.position[rows])
+            log_p[rows], p[rows, :width] = self._by_rule(posteriors.at(np.s_[rows, :width]), own)
+        return log_p, p
+
+    def _by_rule(self, posteriors: Posteriors, plays: Plays) -> tuple[np.ndarray, np.ndarray]:
+        if self.account.rule not in ("thompson", "runner-up"):
+            log_p = self._reweighted(self._every_log(posteriors, 1)[..., 0], posteriors.mask)
+            return log_p[plays.which, plays.action], np.exp(log_p)[plays.which]
+        log_p, p = self._thompson(posteriors, plays)
+        if self.account.rule == "thompson" or p.shape[1] == 1:
+            return log_p, p
+        log_second, second = self._thompson(posteriors, plays._replace(position=plays.position + 1))
+        share = np.where(posteriors.mask.sum(1) > 1, self.account.leader_share, 1.0)[plays.which]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_p = np.logaddexp(np.log(share) + log_p, np.log1p(-share) + log_second)
+        return log_p, share[:, None] * p + (1 - share[:, None]) * second
+
+    def _reweighted(self, log_p: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        if self.account.rule == "top-two":
+            return rules.top_two(log_p, self.account.leader_share)
+        if self.account.rule == "exploration-sampling":
+            return rules.exploration_sampling(log_p)
+        order = self.order[: log_p.shape[1]]
+        return rules.by_function(self.account.rule, log_p[:, order], mask[:, order])[:, np.argsort(order)]
+
+    def _every_log(self, posteriors: Posteriors, depth: int) -> np.ndarray:
+        """[posterior, arm, position]. A rule can give a large share by the ratio of two tiny chances, hence float64."""
+        wide, position = posteriors.at(np.s_[:, None, None]), np.arange(depth) if depth > 1 else None
+        arms = np.arange(posteriors.mask.shape[1])[:, None]
+        double = self.double or posteriors.family is not LowRankNormal
+        with jax.enable_x64(double), one_off(posteriors.mask.size <= _TINY):
+            found = log_propensity(wide.posterior, arms, position=position, mask=wide.mask, rtol=self.rtol)
+            return np.asarray(found, float)
+
+    def _thompson(self, posteriors: Posteriors, plays: Plays) -> tuple[np.ndarray, np.ndarray]:
+        (which, action, position), (n_posteriors, n_arms) = plays, posteriors.mask.shape
+        depth, tiny = int(position.max()) + 1, posteriors.mask.size <= _TINY
+        correlated = posteriors.family is LowRankNormal
+        if not correlated and n_posteriors * n_arms**2 * depth <= _FEW and (tiny or 8 * n_posteriors <= len(which)):
+            log_p = self._every_log(posteriors, depth)
             return log_p[which, action, position], np.exp(log_p)[which, :, position]
-        mask = None if posteriors.mask.all() else posteriors.mask
-        p = np.asarray(slate_propensities(family(*posteriors[:2]), depth, mask=mask))[which, :, position].astype(float)
-        with np.errstate(divide="ignore"):
-            log_p = np.log(played := p[rows, action])
-        if len(rare := np.flatnonzero(played < _LIKELY)):
-            cases, case = np.unique((which[rare] * n_arms + action[rare]) * depth + position[rare], return_inverse=True)
-            own, arm, place = np.unravel_index(cases, (n_posteriors, n_arms, depth))
-            where: dict[str, Any] = {
-                "position": place if depth > 1 else None,
-                "mask": None if mask is None else mask[own],
-            }
-            log_p[rare] = np.asarray(log_propensity(family(*(x[own] for x in posteriors[:2])), arm, **where))[case]
-    return log_p, p
+        with jax.enable_x64(self.double), one_off(tiny), np.errstate(divide="ignore"):
+            slate = np.asarray(rough_slate(posteriors.posterior, depth, posteriors.needed_mask, self.rtol))
+            p = slate[which, :, position].astype(float)
+            log_p = np.log(played := p[np.arange(len(p)), action])
+            if len(rare := np.flatnonzero(played < (_LIKELY_IF_CORRELATED if correlated else _LIKELY))):
+                cases = (which[rare] * n_arms + action[rare]) * depth + position[rare]
+                cases, case = np.unique(cases, return_inverse=True)
+                index, arm, place = np.unravel_index(cases, (n_posteriors, n_arms, depth))
+                own, mask = posteriors.at(index), None if posteriors.needed_mask is None else posteriors.mask[index]
+                found = log_propensity(
+                    own.posterior, arm, position=place if depth > 1 else None, mask=mask, rtol=self.rtol
+                )
+                log_p[rare] = np.asarray(found)[case]
+        return log_p, p

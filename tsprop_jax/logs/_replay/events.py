@@ -8,6 +8,7 @@ import numpy as np
 
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies.keyed import distinct_rows
+from tsprop_jax._policies.shared import Layout
 from tsprop_jax._tables import times
 from tsprop_jax._tables.errors import MOST_ARMS, LogError
 from tsprop_jax._tables.labels import in_natural_order, matched, natural_key
@@ -27,8 +28,11 @@ class Events(NamedTuple):
     position: np.ndarray
     clock: np.ndarray  # the time in microseconds, the batch's rank, or the row's number
     arrival: np.ndarray  # of the reward, on that clock, or `times.NEVER`
-    reward: np.ndarray
-    features: np.ndarray
+    reward: np.ndarray  # the mean of `trials` decisions
+    trials: np.ndarray
+    features: np.ndarray  # [row, feature], of the action
+    candidates: np.ndarray  # [row, arm, feature], where arms differ in their features; else empty
+    mask: np.ndarray  # [row, arm]: which arms the row offered; [row, 1] if all
 
     def at(self, rows: Any) -> "Events":
         return Events(*(x[rows] for x in self))
@@ -57,20 +61,29 @@ class Reading:
     by: list[str]
     ordering: Ordering | None
     date_order: str | None
+    layout: Layout | None  # of the candidates' features, for shared weights
     segments: dict[tuple[str, ...], int] = dataclasses.field(default_factory=dict)
     arms: dict[str, int] = dataclasses.field(default_factory=dict)
     closed: bool = False  # whether the arms are all known
 
     @classmethod
-    def of(cls, driver: Driver, account: Account, features: list[str]) -> "Reading":
+    def of(cls, driver: Driver, account: Account, features: list[str], layout: Layout | None) -> "Reading":
         names = driver.head().names
         given = {key: getattr(account, key) for key in ("batch", "time", "reward_time") if getattr(account, key)}
         named = {key: find(names, name, f"check --{key.replace('_', '-')}") for key, name in given.items()}
         ordering = Ordering.of(driver.distinct(named["batch"]), driver.options.date_order) if account.batch else None
         date_order = _date_order(driver, list(named.values())) if account.time else driver.options.date_order
-        return cls(
-            account, features, named, [find(names, name, "check --by") for name in account.by], ordering, date_order
-        )
+        by = [find(names, name, "check --by") for name in account.by]
+        return cls(account, features, named, by, ordering, date_order, layout)
+
+    @property
+    def lists_arms(self) -> bool:
+        """Whether each row says which arms it offered."""
+        return self.layout is not None
+
+    @property
+    def n_features(self) -> int:
+        return self.layout.n_features if self.layout else len(self.features)
 
     def columns(self, head: Rows) -> list[str]:
         position = [head.position_column] if head.options.position else []
@@ -95,13 +108,9 @@ class Reading:
             rows.reject(arrival < clock, name, f"the reward comes before its action's time, in {self.named['time']!r}")
         return clock, arrival
 
-    def __call__(self, rows: Rows) -> Events:
-        """Of all the rows, good or not. An empty reward is one that never came."""
-        (index, labels), reward = rows.labels(rows.action_column), rows.numbers(rows.reward_column).astype(np.float64)
-        rows.reject(np.isinf(reward), rows.reward_column, "a reward must be finite")
-        reject_rewards(rows, reward, self.account.model)
-        (clock, arrival), features = self._clocks(rows), rows.features(self.features)
-        segment, position = self._segment(rows), rows.positions()
+    def _choices(self, rows: Rows) -> tuple[np.ndarray, ...]:
+        """Where arms are known by their labels: each row's action, its features, its candidates' and its mask."""
+        (index, labels), features = rows.labels(rows.action_column), rows.features(self.features)
         for i in () if self.closed else np.flatnonzero(np.bincount(index[rows.good])):
             if labels[i] not in self.arms and matched([labels[i]], self.arms)[0] < 0:
                 self.arms[labels[i]] = len(self.arms)
@@ -109,9 +118,26 @@ class Reading:
             raise LogError(f"more distinct actions than the limit of {MOST_ARMS:,} arms; check --action")
         action = matched(labels, self.arms)[index]
         rows.reject(action < 0, rows.action_column, "it is none of the arms of --arms")
-        return Events(
-            segment, action, position, clock, np.where(np.isnan(reward), times.NEVER, arrival), reward, features
-        )
+        return action, features, np.empty((len(rows), 0, 0)), np.ones((len(rows), 1), bool)
+
+    def _listed_choices(self, rows: Rows, layout: Layout) -> tuple[np.ndarray, ...]:
+        """The same for shared weights, where an arm is a place in the row's list of candidates."""
+        found = layout.read(rows)
+        action, features = found.played(rows)
+        if not self.closed:
+            self.arms |= {str(i): i for i in range(found.counts.max(initial=0, where=rows.good))}
+        candidates = found.padded(np.arange(len(rows)), len(self.arms) if self.closed else 0)
+        return action, features, candidates, np.arange(len(self.arms)) < found.counts[:, None]
+
+    def __call__(self, rows: Rows) -> Events:
+        """Of all the rows, good or not. An empty reward is one that never came."""
+        reward = rows.numbers(rows.reward_column).astype(np.float64)
+        rows.reject(np.isinf(reward), rows.reward_column, "a reward must be finite")
+        reject_rewards(rows, reward, self.account.model)
+        (clock, arrival), segment, position = self._clocks(rows), self._segment(rows), rows.positions()
+        action, *choices = self._listed_choices(rows, self.layout) if self.layout else self._choices(rows)
+        arrival = np.where(np.isnan(reward), times.NEVER, arrival)
+        return Events(segment, action, position, clock, arrival, reward, np.ones(len(rows)), *choices)
 
     def close(self) -> tuple[list[int], list[int]]:
         """Numbers the segments and arms by their labels, not by the file's order. Gives each old number's new one."""

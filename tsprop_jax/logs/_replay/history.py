@@ -42,11 +42,15 @@ class History:
         self._written: dict[int, set[int]] = {}
 
     def add(self, events: Events, p: np.ndarray) -> None:
+        if self.reading.layout:  # a place in a list of candidates is no arm to follow over time
+            return
         for segment, rows in rows_by_arm(events.segment):
             rows = rows[events.position[rows] == 0]
             clock, own = events.clock[rows], p if len(rows) == len(p) else p[rows]
             if not len(rows):
                 continue
+            trials = events.trials[rows]
+            own = own if (trials == 1).all() else own * trials[:, None]
             for arm in np.flatnonzero((clock.min() < self._first[segment]) | (clock.max() > self._last[segment])):
                 outside = clock < self._first[segment, arm], clock > self._last[segment, arm]
                 self._due[:, segment, arm] += [own[:, arm] @ x for x in outside]
@@ -57,7 +61,7 @@ class History:
                 np.add.at(
                     self._sums[segment],
                     cell[starts],
-                    np.c_[np.add.reduceat(own, starts), np.diff(np.r_[starts, len(cell)])],
+                    np.c_[np.add.reduceat(own, starts), np.add.reduceat(trials, starts)],
                 )
 
     def absences(self) -> Iterator[str]:
@@ -101,13 +105,12 @@ class History:
     def posterior_schema(self, action: str, prefix: str) -> pa.Schema:
         account = self.reading.account
         key = (self.reading.named["batch"], pa.string()) if account.batch else (prefix + UPDATE, pa.int64())
-        parameters = ("alpha", "beta") if account.model == "beta" else ("loc", "scale")
         return pa.schema(
             [
                 *((x, pa.string()) for x in self.reading.by),
                 key,
                 (action, pa.string()),
-                *((x, pa.float64()) for x in parameters),
+                *((x, pa.float64()) for x in account.family._rules),
             ]
         )
 
@@ -128,7 +131,6 @@ class History:
                 *keys,
                 key,
                 pa.array(list(map(str, self.reading.arms))).take(arm),
-                found.first[state, arm],
-                found.second[state, arm],
+                *(x[state, arm] for x in found.parameters),
             ]
         )

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from tsprop_jax._policies import load_policy
 from tsprop_jax._policies.linear import Linear
+from tsprop_jax._policies.shared import Shared
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._posteriors import Beta, Normal
 from tsprop_jax._tables.errors import LogError, listed
@@ -18,36 +19,60 @@ from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._keywords import prior_values
 from tsprop_jax.logs._replay.account import Account
 
+_DEFAULTS = {"beta": {"alpha": 1.0, "beta": 1.0}, "student-t": {"loc": 0.0, "count": 1.0, "shape": 1.0, "rate": 1.0}}
+_LEAST_SHAPE = 0.5  # Student-t arms need a degree of freedom
+
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
     account: Account
     options: Options
     values: dict[str, float]  # for any arm that `policy` lacks
-    policy: ArmTable | Linear | None
+    policy: ArmTable | Linear | Shared | None
 
     @classmethod
     def of(cls, account: Account, options: Options) -> Self:
-        values = {"alpha": 1.0, "beta": 1.0} if account.model == "beta" else {"loc": 0.0, "scale": 1.0}
+        values = _DEFAULTS.get(account.model, {"loc": 0.0, "scale": 1.0})
         if (stated := prior_values({} if account.prior is None else account.prior)) is not None:
             if not set(stated) <= set(values) or not all(x > 0 for name, x in stated.items() if name != "loc"):
                 raise LogError(
                     f"for --model {account.model}, --prior takes {' and '.join(values)}, and only loc may be 0 or less"
                 )
+            if stated.get("shape", 1) < _LEAST_SHAPE:
+                raise LogError(f"the shape of --prior must be at least {_LEAST_SHAPE}, which is one degree of freedom")
             return cls(account, options, values | stated, None)
+        if account.model == "student-t":
+            raise LogError(
+                "--model student-t takes its --prior as numbers, as in loc=0,count=1,shape=1,rate=1. A stored policy "
+                "does not say how many rewards it rests on"
+            )
         policy = load_policy(account.prior, dataclasses.replace(options, on=account.by), all_keys=False)
         if isinstance(policy, ArmTable) and policy.family is {"beta": Beta, "normal": Normal}.get(account.model):
             if not (policy.parameters[1] > 0).all():
                 raise LogError("an arm of --prior has a scale of 0, so it could learn nothing")
-        elif not (isinstance(policy, Linear) and account.model in ("linear", "logistic")):
+        elif not (isinstance(policy, Linear | Shared) and account.has_features):
             raise LogError(f"the policy of --prior does not fit --model {account.model}; fit it with that model")
+        elif isinstance(policy, Shared) != account.shared:
+            raise LogError("pass --shared if the policy of --prior was fitted with it, and not otherwise")
         return cls(account, options, values, policy)
+
+    @property
+    def spelled(self) -> str:
+        return ", ".join(f"{name}={x:g}" for name, x in self.values.items())
+
+    @property
+    def arms(self) -> list[str]:
+        return [] if self.policy is None or isinstance(self.policy, Shared) else self.policy.labels
 
     def inputs(self, features: np.ndarray) -> np.ndarray:
         """A policy file standardises the features as it did when it was fitted. Nothing is estimated from this log."""
+        if self.account.shared or not features.shape[-1]:
+            return features
         if isinstance(self.policy, Linear):
-            return self.policy.inputs.standardised(features)
-        return np.c_[features, np.ones(len(features))] if self.account.intercept and features.shape[1] else features
+            features = (features - self.policy.inputs.centre) / self.policy.inputs.spread
+        elif not self.account.intercept:
+            return features
+        return np.concatenate([features, np.ones((*features.shape[:-1], 1))], -1)
 
     def _table_row(self, table: ArmTable, key: tuple[str, ...]) -> int:
         rows = Rows(
@@ -63,27 +88,34 @@ class Prior:
     def labels(self, key: tuple[str, ...]) -> list[str]:
         """The arms that it gives one segment."""
         if not isinstance(self.policy, ArmTable):
-            return [] if self.policy is None else self.policy.labels
+            return self.arms
         return [self.policy.labels[arm] for arm in self.policy.arm[self._table_row(self.policy, key)] if arm >= 0]
 
     def arrays(self, key: tuple[str, ...], arms: list[str], n_inputs: int) -> tuple[np.ndarray, ...]:
-        """The two parameters of each arm; or with features, its mean weights and their precision."""
-        policy, (first, second) = self.policy, (np.full(len(arms), x) for x in self.values.values())
+        """Each arm's parameters; or with features, its mean weights and their precision. Shared ones are one arm's."""
         own = matched(arms, {x: i for i, x in enumerate(self.labels(key))})
-        if not n_inputs:
-            for ours, theirs in zip(
-                (first, second), policy.parameters if isinstance(policy, ArmTable) else (), strict=False
-            ):
-                ours[own >= 0] = theirs[self._table_row(policy, key), own[own >= 0]]  # type: ignore[arg-type, index]
-            return first, second
-        mean, precision = first[:, None] * np.ones(n_inputs), second[:, None, None] ** -2 * np.eye(n_inputs)
-        diagonal = self.account.diagonal
-        if isinstance(policy, Linear):
+        if n_inputs:
+            return self._weights(np.zeros(1, int) if self.account.shared else own, n_inputs)
+        found = tuple(np.full(len(arms), x) for x in self.values.values())
+        if isinstance(table := self.policy, ArmTable):
+            for ours, theirs in zip(found, table.parameters, strict=True):
+                ours[own >= 0] = theirs[self._table_row(table, key), own[own >= 0]]
+        return found
+
+    def _weights(self, own: np.ndarray, n_inputs: int) -> tuple[np.ndarray, np.ndarray]:
+        """`own` is each arm's index in the policy, or -1."""
+        mean, diagonal = np.full((len(own), n_inputs), self.values["loc"]), self.account.diagonal
+        precision = np.tile(np.eye(n_inputs) * self.values["scale"] ** -2, (len(own), 1, 1))
+        if isinstance(policy := self.policy, Shared):  # its weights are those of standardised features
+            means, factor = (policy.mean / policy.spread)[None], (policy.factor / policy.spread[:, None])[None]
+        elif isinstance(policy, Linear):
             diagonal |= policy.factor.ndim == 2 and self.account.model == "logistic"
+            means = policy.mean
             factor = policy.factor[..., None] * np.eye(n_inputs) if policy.factor.ndim == 2 else policy.factor
+        if policy is not None:
             try:
                 root = np.linalg.inv(factor[own[own >= 0]])
             except np.linalg.LinAlgError:
                 raise LogError("a weight of --prior has no variance, so it could learn nothing") from None
-            mean[own >= 0], precision[own >= 0] = policy.mean[own[own >= 0]], root.mT @ root
+            mean[own >= 0], precision[own >= 0] = means[own[own >= 0]], root.mT @ root
         return mean, np.diagonal(precision, axis1=1, axis2=2).copy() if diagonal else precision

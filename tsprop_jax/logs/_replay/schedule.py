@@ -13,11 +13,14 @@ from tsprop_jax._tables.times import NEVER
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.events import Events
 
+_LOWEST = np.iinfo(np.int64).min
+
 
 class Rewards(NamedTuple):
     arrival: np.ndarray
     action: np.ndarray
-    reward: np.ndarray
+    reward: np.ndarray  # the mean of `trials` decisions
+    trials: np.ndarray
     features: np.ndarray
     tick: np.ndarray  # the number of the update that learned it
 
@@ -37,6 +40,8 @@ class Change(NamedTuple):
 
 class Steps(NamedTuple):
     state: np.ndarray  # of each row
+    in_burn_in: np.ndarray  # of each row
+    cuts: np.ndarray  # each state knows the rewards that arrived strictly before this
     ticks: np.ndarray  # each state's number of updates so far
     before: int  # that of the state before the chunk
     learned: Change
@@ -44,52 +49,87 @@ class Steps(NamedTuple):
 
 
 @dataclasses.dataclass
+class _Runs:
+    """Gives each row the value of the first row in its run. A run may go on from one chunk to the next."""
+
+    key: int = _LOWEST  # of the latest row
+    value: int = 0
+
+    def firsts(self, keys: np.ndarray, values: np.ndarray, *, rising: bool = False) -> np.ndarray:
+        """A run is of equal keys, or of `rising` ones. The values must not fall."""
+        earlier = np.r_[self.key, keys[:-1]]
+        starts = (keys <= earlier) | (earlier == _LOWEST) if rising else keys != earlier
+        found = np.maximum.accumulate(np.where(starts, values, _LOWEST if starts[0] else self.value))
+        self.key, self.value = int(keys[-1]), int(found[-1])
+        return found
+
+
+@dataclasses.dataclass
 class Schedule:
     account: Account
     slates: bool
-    cut: int | None = None  # of the latest state: it knows the rewards that arrived strictly before this
+    period: int | None  # how far the clock moves between updates, if they also come when the bandit has no rows
+    cut: int | None = None  # of the latest state
     tick: int = 0
-    position: int = 2**62  # of the latest row
+    n_rows: int = 0
     waiting: Rewards | None = None
     kept: Rewards | None = None  # in the window
+    _slates: _Runs = dataclasses.field(default_factory=_Runs)
+    _ties: _Runs = dataclasses.field(default_factory=_Runs)
+    _blocks: _Runs = dataclasses.field(default_factory=_Runs)
 
-    def _by_slate(self, events: Events, cuts: np.ndarray) -> np.ndarray:
-        """One draw fills a slate, so its rows share an update. A slate starts where the position does not rise."""
-        starts = events.position <= np.r_[self.position, events.position[:-1]]
-        self.position = int(events.position[-1])
-        return np.maximum.accumulate(np.where(starts, cuts, self.cut or 0))
-
-    def next_cut(self) -> int:
-        """Of the first update that knows every reward so far."""
-        assert self.cut is not None and self.waiting is not None
-        step = self.account.every or 1
-        return self.cut + ((int(self.waiting.arrival.max(initial=self.cut)) - self.cut) // step + 1) * step
+    def _rows_before(self, events: Events, cuts: np.ndarray) -> np.ndarray:
+        """Rows that share a time all get the same number, so that their order in the file cannot matter."""
+        if not (self.account.has_clock or self.account.by):
+            return cuts  # the row's own number, which counts the bad rows too, as the system did
+        total = self.n_rows + np.cumsum(events.trials).astype(np.int64)
+        before, self.n_rows = np.r_[self.n_rows, total[:-1]], int(total[-1])
+        return self._ties.firsts(cuts, before)
 
     def advance(self, events: Events, cuts: np.ndarray) -> Steps:
+        """`cuts` is the clock at each row's update, as far as the row itself can tell."""
         account = self.account
-        if self.slates and not (account.batch or account.time):
-            cuts = self._by_slate(events, cuts)
+        if self.slates and not account.has_clock:  # one draw fills a slate, so its rows share an update
+            cuts = self._slates.firsts(events.position, cuts, rising=True)
+        counted = None  # what a burn-in counts, if that is not the ticks
+        if account.every_rows:
+            cuts = self._blocks.firsts(counted := self._rows_before(events, cuts) // account.every_rows, cuts)
+        elif account.burn_in and not (account.batch or account.every):
+            counted = self._rows_before(events, cuts)
         is_new = np.r_[True, cuts[1:] != cuts[:-1]]
         state, cuts, before = np.cumsum(is_new) - 1, cuts[is_new], self.tick
-        if account.every:  # the clock ticks in quiet periods too
-            ticks = before + (cuts - (cuts[0] if self.cut is None else self.cut)) // account.every
-        else:
-            ticks = before + np.arange(len(cuts)) + int(cuts[0] != self.cut)
-        self.cut, self.tick = int(cuts[-1]), int(ticks[-1])
+        earlier = cuts[0] if self.cut is None else self.cut
+        ticks = before + (
+            (cuts - earlier) // self.period if self.period else np.arange(len(cuts)) + int(cuts[0] != earlier)
+        )
+        in_burn_in = (ticks[state] if counted is None else counted) < account.burn_in
+        new = Rewards(events.arrival, events.action, events.reward, events.trials, events.features, events.arrival)
+        self.waiting = new.at(events.arrival != NEVER).after(self.waiting)
+        return Steps(state, in_burn_in, cuts, ticks, before, *self._update(cuts, ticks))
 
-        new = Rewards(events.arrival, events.action, events.reward, events.features, events.arrival)
-        waiting = new.at(events.arrival != NEVER).after(self.waiting)
-        learned, self.waiting = waiting.at(known := waiting.arrival < self.cut), waiting.at(~known)
+    def finish(self) -> Steps:
+        """One more state, with no rows: that of the first update which knows every reward."""
+        assert self.cut is not None and self.waiting is not None
+        late = int(self.waiting.arrival.max(initial=self.cut)) - self.cut
+        n_ticks = late // self.period + 1 if self.period else 1
+        cuts = np.array([self.cut + (n_ticks * self.period if self.period else late + 1)])
+        ticks, before = np.array([self.tick + n_ticks]), self.tick
+        return Steps(np.empty(0, int), np.empty(0, bool), cuts, ticks, before, *self._update(cuts, ticks))
+
+    def _update(self, cuts: np.ndarray, ticks: np.ndarray) -> tuple[Change, Change | None]:
+        """The rewards that these states learn, and those that they forget."""
+        assert self.waiting is not None
+        self.cut, self.tick, account = int(cuts[-1]), int(ticks[-1]), self.account
+        learned, self.waiting = self.waiting.at(known := self.waiting.arrival < self.cut), self.waiting.at(~known)
         at = np.searchsorted(cuts, learned.arrival, "right")
         learned = learned._replace(
-            tick=ticks[at] - ((cuts[at] - 1 - learned.arrival) // account.every if account.every else 0)
+            tick=ticks[at] - ((cuts[at] - 1 - learned.arrival) // self.period if self.period else 0)
         )
-        if not (account.window or account.window_time):
-            return Steps(state, ticks, before, Change(at, learned), None)
-        kept = learned.after(self.kept)
         if account.window:
-            leaves = np.searchsorted(ticks, kept.tick + account.window)
+            leaves = np.searchsorted(ticks, (kept := learned.after(self.kept)).tick + account.window)
+        elif account.window_time:
+            leaves = np.searchsorted(cuts, (kept := learned.after(self.kept)).arrival + account.window_time, "right")
         else:
-            leaves = np.searchsorted(cuts, kept.arrival + account.window_time, "right")
+            return Change(at, learned), None
         gone, self.kept = kept.at(leaves < len(cuts)), kept.at(leaves == len(cuts))
-        return Steps(state, ticks, before, Change(at, learned), Change(leaves[leaves < len(cuts)], gone))
+        return Change(at, learned), Change(leaves[leaves < len(cuts)], gone)

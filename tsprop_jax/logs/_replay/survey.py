@@ -38,6 +38,8 @@ class Survey:
     """For each segment and arm that was played, the first and last clock."""
     batches: Batches = dataclasses.field(default_factory=Batches)
     rewards: Moments | None = None
+    owners: dict[int, int] = dataclasses.field(default_factory=dict)  # of each batch: a segment that has rows in it
+    shares_batches: bool = False  # whether two segments have rows in one batch
     in_order: bool = True  # whether each segment's rows follow the order of its updates
     _latest: dict[int, int] = dataclasses.field(default_factory=dict)
 
@@ -56,6 +58,17 @@ class Survey:
                 first, last = int(clock[plays].min()), int(clock[plays].max())
                 before = self.spans.get((segment, arm), (first, last))
                 self.spans[segment, arm] = min(before[0], first), max(before[1], last)
+
+    def add_batches(self, events: Events) -> None:
+        """For a log with a column of batches and several bandits."""
+        for segment, rows in rows_by_arm(events.segment):
+            for batch in np.unique(events.clock[rows]).tolist():
+                self.shares_batches |= self.owners.setdefault(batch, segment) != segment
+
+    @property
+    def batches_differ(self) -> bool:
+        """Whether several bandits each label their batches in their own way."""
+        return not self.shares_batches and len(set(self.owners.values())) > 1
 
     def renumber(self, segments: list[int], arms: list[int]) -> None:
         """Each list gives the new number for each old one."""

@@ -1,0 +1,102 @@
+"""What a replay tells its user: what it assumed, and what the account may have left out."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+
+from tsprop_jax._tables.options import plain
+from tsprop_jax.logs._replay.account import Account
+from tsprop_jax.logs._replay.priors import Prior
+from tsprop_jax.logs._replay.survey import Survey
+
+_OF_POSITION = re.compile(r"(^|_)(position|pos|slot|rank|place|placement)(_|$)")
+_FAR_ABOVE_ONE = 2  # a variance of the rewards that the default noise variance cannot be
+
+
+def _question(causes: dict[str, object]) -> str:
+    """From the causes that apply."""
+    *others, last = (cause for cause, applies in causes.items() if applies)
+    return f"Did the system {'; '.join(others)}; or {last}?"
+
+
+@dataclasses.dataclass(frozen=True)
+class Advice:
+    account: Account
+    prior: Prior
+    survey: Survey
+    slates: bool
+    names: list[str]  # of the log's columns
+
+    @property
+    def unstated(self) -> list[str]:
+        """Likely reasons why replayed propensities collapse to nearly 0: settings that the account leaves out."""
+        account, found, variance = self.account, [], self.survey.reward_variance
+        if account.has_noise_variance and account.noise_variance is None and variance > _FAR_ABOVE_ONE:
+            found.append(
+                f"The replay took the noise variance to be 1, but the rewards' variance is {variance:,.3g}. "
+                "State the system's own with --noise-variance"
+                + (", or pass --model student-t if it learned one." if account.model == "normal" else ".")
+            )
+        if not self.slates and (name := next((x for x in self.names if _OF_POSITION.search(plain(x))), None)):
+            found.append(
+                f"The replay took every action to be in the top position. If column {name!r} holds positions in "
+                "a slate, name it with --position."
+            )
+        return found
+
+    @property
+    def causes(self) -> tuple[str, str]:
+        """Of a log that explores more than the replay, and of one that explores less."""
+        account, single = self.account, not self.slates
+        more = {
+            "update less often (--batch, --every 1d, --every 100rows) or get its rewards later (--reward-time)": True,
+            "start with an even split (--burn-in)": True,
+            "give every arm a least share (--floor)": single,
+            "mix in uniform choices (--epsilon)": True,
+            "follow another rule (--rule top-two, --rule runner-up, or a function in Python)": single,
+            "play the leader less often (--leader-share)": account.rule in ("top-two", "runner-up"),
+            "forget old rewards (--discount, --window)": True,
+            "have a stronger --prior": True,
+            "assume a larger --noise-variance": account.has_noise_variance,
+            "show slates (--position)": single,
+            f"play the {'largest' if account.smallest else 'smallest'} draw (--smallest)": True,
+        }
+        less = {
+            "update more often or sooner": True,
+            "have a shorter --burn-in": account.burn_in,
+            "keep a lower --floor": account.floor,
+            "mix in fewer uniform choices (--epsilon)": account.epsilon,
+            "play the leader more often (--rule, --leader-share)": single,
+            "start from a --prior that already knew the arms": True,
+            "assume a smaller --noise-variance": account.has_noise_variance,
+            "run a bandit for each segment (--by)": not account.by,
+        }
+        return _question(more), _question(less)
+
+    def findings(self, found: list[str]) -> list[str]:
+        """Those of the check, between their likeliest causes and a question about the others."""
+        if not found:
+            return []
+        asked = any(x.endswith((*self.causes, "--availability played.")) for x in found)
+        question = (
+            "Are these the system's own: the --prior; the schedule (--batch, --every 1d, --every 100rows, --burn-in); "
+            "the rule (--floor, --epsilon, --rule top-two, --rule runner-up, or a function in Python); and the arms "
+            "(--arms, --availability)?"
+        )
+        return [*self.unstated, *found, *[question] * (not asked)]
+
+    def notes(self) -> Iterator[str]:
+        """What was assumed."""
+        account = self.account
+        if account.prior is None:
+            yield f"Prior taken to be {self.prior.spelled}; --prior changes it."
+        if account.has_noise_variance and account.noise_variance is None:
+            yield "Rewards taken to have a noise variance of 1; --noise-variance changes it."
+        if not account.has_clock:
+            step = f"{account.every_rows:,} rows" if account.every_rows else "slate" if self.slates else "row"
+            yield f"Updates taken to follow every {step}, in the log's order; --batch or --time changes it."
+        elif account.every_rows:
+            yield "Rows that share a time taken to share a posterior, even if an update was due among them."
+        if account.batch and (account.discount < 1 or account.window):
+            whose = "Each of a bandit's own batches" if self.survey.batches_differ else "Each of the log's batches"
+            yield f"{whose} taken to be one update. To count periods with no rows too, use --time and --every."

@@ -1,0 +1,71 @@
+"""Before a replay: the account is checked against the log, and a first pass finds its segments and arms."""
+
+import numpy as np
+
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies.linear import Linear
+from tsprop_jax._policies.shared import Layout, Shared
+from tsprop_jax._tables.errors import LogError, listed
+from tsprop_jax._tables.labels import label, matched
+from tsprop_jax._tables.options import feature_names
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax._tables.wording import warn
+from tsprop_jax.logs._replay.account import Account
+from tsprop_jax.logs._replay.arms import Availability, Stated
+from tsprop_jax.logs._replay.events import Events, Reading
+from tsprop_jax.logs._replay.priors import Prior
+from tsprop_jax.logs._replay.survey import Survey
+
+
+def _reading(driver: Driver, account: Account, prior: Prior, for_evaluation: bool) -> Reading:
+    """An evaluation may name features for its reward model alone."""
+    head, options, policy = driver.head(), driver.options, prior.policy
+    own = policy.columns(head.names) if isinstance(policy, Linear | Shared) else None
+    account.check(options, own_features=bool(own) or account.shared or (for_evaluation and not account.has_features))
+    named = feature_names(head.names, options, filter(None, account.columns)) if account.has_features else []
+    if own and named and set(own) != set(named):
+        raise LogError("--features differs from those of --prior; leave it out")
+    if not account.shared:
+        return Reading.of(driver, account, own or named, None)
+    layout = policy.layout if isinstance(policy, Shared) else Layout.of(head)
+    if named and not own:  # a glob takes none of the account's own columns
+        layout = Layout(named, [layout.sizes[layout.features.index(x)] for x in named])
+    return Reading.of(driver, account, layout.columns(head.names), layout)
+
+
+def _surveyed(driver: Driver, reading: Reading) -> Survey:
+    def good_events(rows: Rows) -> Events:
+        events = reading(rows)
+        return events if rows.good.all() else events.at(rows.good)
+
+    survey, width = Survey(), reading.n_features * (16 if reading.layout else 1)
+    for events in driver.each(good_events, reading.columns(driver.head()), width, "Reading"):
+        survey.add(events, reading.cuts(events.clock))
+        if reading.account.batch and reading.by and not survey.shares_batches:
+            survey.add_batches(events)
+    if not survey.spans:
+        raise LogError("there are no good rows to replay")
+    survey.renumber(*reading.close())
+    return survey
+
+
+def prepared(
+    driver: Driver, account: Account, for_evaluation: bool
+) -> tuple[Reading, Prior, Survey, Availability, np.ndarray]:
+    """The last is the arms in the order of `--arms`, or else of their labels."""
+    prior, named = Prior.of(account, driver.options), list(dict.fromkeys(map(label, driver.options.arms)))
+    reading, stated = _reading(driver, account, prior, for_evaluation), None
+    if not (account.is_available("always") or account.is_available("played")):
+        stated = Stated.read(account.availability, driver.options, reading)
+    given = named or dict.fromkeys([*prior.arms, *(stated.arms if stated else ())])
+    reading.arms, reading.closed = {x: i for i, x in enumerate(given)}, bool(named)
+    survey = _surveyed(driver, reading)
+    arms, used = list(reading.arms), {segment for segment, _ in survey.spans}
+    known = matched(arms, dict.fromkeys(prior.arms, 0))
+    if prior.arms and (new := [x for x, i in zip(arms, known, strict=True) if i < 0]):
+        warn(f"--prior lacks {listed(new)}, so they start from {prior.spelled}")
+    own = [
+        matched(arms if named or reading.lists_arms else prior.labels(key), reading.arms).tolist() if i in used else []
+        for key, i in reading.segments.items()
+    ]
+    return reading, prior, survey, Availability.of(reading, survey, own, stated), matched(named or arms, reading.arms)
