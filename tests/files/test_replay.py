@@ -22,6 +22,7 @@ SCHEDULES = {
     "late": {"time": "at", "every": "1h", "reward_time": "paid"},
 }
 MODELS = ["beta", "normal", "linear", "logistic"]
+pytestmark = pytest.mark.filterwarnings("ignore:the replay leaves out")  # the late rewards that never came
 
 
 def replayed(log, model="beta", **options):

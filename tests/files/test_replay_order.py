@@ -1,5 +1,7 @@
 """A replay's results depend on what the log says, not on its order, its labels' spelling or its format."""
 
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,3 +83,60 @@ def test_what_an_evaluation_is_told():
         assert labels == ["a", "b", "c"]
         np.testing.assert_allclose(posterior.alpha, 1 + (weight * log["reward"]).groupby(log["action"]).sum())
         np.testing.assert_allclose(posterior.beta, 1 + (weight * (1 - log["reward"])).groupby(log["action"]).sum())
+
+
+FOUR = pd.DataFrame({"action": ["a", "b", "a", "b"], "reward": [1, 0, 1, 0]})
+HOURS = pd.date_range("2025-03-01", periods=4, freq="h")
+
+
+@pytest.mark.parametrize(
+    "columns, account, words",
+    [
+        ({"action": ["red", "blue", "Red", "blue"]}, {}, "'Red', 'red'"),
+        ({"site": ["a b", "a b", "a  b", "a  b"]}, {"by": "site"}, "'site' differ only"),
+        ({"day": ["Mon", "Tue", "Wed", "Thu"]}, {"batch": "day"}, "which came first"),
+        ({"day": [1, 2, 3, 4]}, {"time": "day", "every": "1d"}, "taken for seconds"),
+        ({"at": HOURS, "paid": HOURS.where([True, False] * 2)}, {"time": "at", "reward_time": "paid"}, "out 2 rewards"),
+    ],
+)
+def test_what_the_log_leaves_open_is_said_by_both_jobs(columns, account, words):
+    with pytest.warns(UserWarning, match=words):
+        logs.replay(FOUR.assign(**columns), "beta", progress=False, **account)
+    with pytest.warns(UserWarning, match=words):
+        logs.evaluate(FOUR.assign(**columns), "uniform", logging="replay", model="beta", **account)
+
+
+@pytest.mark.parametrize("clock", ["time", "batch"])
+def test_a_date_lasts_all_day_and_a_time_does_not(clock, recwarn):
+    at = ["2025-03-01 10:00", "2025-03-02 09:00", "2025-03-02 11:00", "2025-03-03 00:00"]
+
+    def chances(until, actions="baaa"):
+        log, table = {"at": at, "action": list(actions), "reward": [None] * 4}, {"arm": ["b"], "until": [until]}
+        return np.array(logs.replay(log, "beta", availability=table, progress=False, **{clock: "at"})["propensity"])
+
+    for date in "2025-03-02", "2 Mar 2025", 20250302, datetime.date(2025, 3, 2):
+        assert chances(date) == pytest.approx([0.5, 0.5, 0.5, 1])
+    for moment in "2025-03-02 00:00:00", "2025-03-02T00:00Z", 1740873600, pd.Timestamp("2025-03-02 08:00"):
+        assert chances(moment) == pytest.approx([0.5, 1, 1, 1])
+    assert chances(pd.Timestamp("2025-03-02"), "bbaa") == pytest.approx([0.5, 0.5, 0.5, 1])
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="that very moment"):
+        assert chances(pd.Timestamp("2025-03-02")) == pytest.approx([0.5, 1, 1, 1])
+
+
+@pytest.mark.parametrize("forgetting, alpha", [({"discount": 0.5}, 1.25), ({"window": 2}, 1), ({"window": 3}, 2)])
+def test_a_bandit_ages_in_batches_where_it_has_no_rows(forgetting, alpha):
+    """Beta(alpha, 1) beats a uniform arm with chance alpha / (alpha + 1)."""
+    log = pd.DataFrame({"site": list("xxxxyy"), "day": [1, 2, 3, 4, 1, 4], "action": "a", "reward": 1})
+    account = {"by": "site", "batch": "day", "arms": "a,b", "progress": False, **forgetting}
+    assert logs.replay(log, "beta", **account)["propensity"].iloc[-1] == pytest.approx(alpha / (alpha + 1))
+    own_labels = log.assign(day=[10, 20, 30, 40, 11, 41])
+    assert logs.replay(own_labels, "beta", **account)["propensity"].iloc[-1] == pytest.approx(2 / 3)
+
+
+def test_the_report_shows_dates_as_dates(tmp_path):
+    log = two_countries(0)
+    for account in {"batch": "day"}, {"time": "at", "every": "1d"}:
+        logs.replay(log, "beta", report=tmp_path / "report.html", progress=False, **account)
+        page = (tmp_path / "report.html").read_text()
+        assert ">2025-03-01<" in page and ">2025-03-05<" in page and "00:00" not in page

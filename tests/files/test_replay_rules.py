@@ -214,6 +214,7 @@ def test_an_account_that_cannot_be(account, words):
         replayed(pd.DataFrame({"action": ["a", "b"], "reward": 1, "n": [1, 2]}), **account)
 
 
+@pytest.mark.filterwarnings("default:The replayed policy could not")
 def test_a_mismatch_names_its_likely_causes(tsprop):
     bandit_log(epsilon=0.3).to_csv("log.csv", index=False)
     said = tsprop("replay log.csv --model beta --batch day -o out.parquet").err

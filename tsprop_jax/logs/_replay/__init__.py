@@ -14,7 +14,7 @@ from tsprop_jax._driver.formats import writer
 from tsprop_jax._policies import Question
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import LogError
-from tsprop_jax._tables.finding import check_output
+from tsprop_jax._tables.finding import check_output, local
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, printable, warn, worded
 from tsprop_jax.logs._check import Actions, Checked
@@ -104,7 +104,8 @@ def replay(
     path, table = checked_output(output, *inputs), checked_output(posteriors, *inputs)
     if report is not None:
         check_output(Path(report), inputs)
-    if len({x.resolve() for x in (path, table, report and Path(report)) if x}) < sum(map(bool, (path, table, report))):
+    outputs = [local(x).resolve() for x in (path, table, report) if x is not None]
+    if len(set(outputs)) < len(outputs):
         raise LogError("--output, --posteriors and --report must be different files")
     if table and account.has_features:
         raise LogError(

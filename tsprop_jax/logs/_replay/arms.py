@@ -1,10 +1,12 @@
 """Which arms each bandit had, and when."""
 
 import dataclasses
+import re
 from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
 from tsprop_jax._policies.table_file import arm_column_of, whole
 from tsprop_jax._tables import times
@@ -15,32 +17,55 @@ from tsprop_jax._tables.opening import open_source
 from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.ordering import Ordering
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax.logs._replay.events import Reading
+from tsprop_jax._tables.wording import warn
+from tsprop_jax.logs._replay.events import DAY, Reading
 from tsprop_jax.logs._replay.survey import Survey
 
 EARLIEST, LATEST = -(2**62), 2**62
 _START, _END = ("from", "start", "first"), ("until", "end", "to", "last")
+_HAS_CLOCK = re.compile(r":|\dT\d|\d{9}")
+
+
+def _on_the_clock(moments: np.ndarray, reading: Reading, is_end: bool) -> np.ndarray:
+    """From microseconds. A batch counts if it starts between an arm's first moment and its last."""
+    if reading.ordering is not None:
+        starts = times.microseconds(pa.array(reading.ordering.labels), reading.date_order)
+        found = np.searchsorted(starts, moments, "right" if is_end else "left") - is_end
+        return np.where(moments == times.NEVER, LATEST if is_end else EARLIEST, found)
+    return np.where(moments == times.NEVER, LATEST if is_end else EARLIEST, moments)
 
 
 def _limits(rows: Rows, name: str | None, reading: Reading, is_end: bool) -> np.ndarray:
     """A column of a table of arms' first or last moments, on the log's clock. Both ends count."""
-    default = LATEST if is_end else EARLIEST
+    default, ordering = LATEST if is_end else EARLIEST, reading.ordering
     if name is None:
         return np.full(len(rows), default)
-    if reading.account.time:
-        found = rows.times(name, reading.date_order, optional=True)
-        day = 86400 * times.SECOND  # a bare date lasts all day
-        return np.where(
-            found == times.NEVER, default, found + is_end * (day - 1) * ((found % day == 0) & (found > 10**14))
-        )
     index, texts = rows.parsed(labels_of, name)
-    if reading.ordering is None:
+    if reading.tells_time:
+        moments = rows.times(name, reading.date_order, optional=True)
+        all_day = is_end & _are_midnights(moments) & ~np.array([bool(_HAS_CLOCK.search(x)) for x in texts])[index]
+        return _on_the_clock(moments + all_day * (DAY - 1), reading, is_end)
+    if ordering is None:
         return np.where(np.isnan(found := rows.numbers(name)), default, np.nan_to_num(found).astype(np.int64) - 1)
-    both = Ordering.of([*reading.ordering.labels, *texts], reading.date_order)
+    both = Ordering.of([*ordering.labels, *texts], reading.date_order, ordering.stated)
     rows.reject([texts[i] in both.reasons for i in index], name, "it cannot be ordered among the log's batches")
-    known, wanted = [both.ranks.get(x, -1) for x in reading.ordering.labels], [both.ranks.get(x, 0) for x in texts]
+    known, wanted = [both.ranks.get(x, -1) for x in ordering.labels], [both.ranks.get(x, 0) for x in texts]
     found = np.searchsorted(known, wanted, "right" if is_end else "left") - is_end
     return np.where(np.array(texts) == "", default, found)[index]
+
+
+def _are_midnights(moments: np.ndarray) -> np.ndarray:
+    return (moments % DAY == 0) & (moments > times.SECOND * 10**8)
+
+
+def _ends_of_days(rows: Rows, name: str | None, reading: Reading) -> np.ndarray | None:
+    """Where the last moments may mean whole days. Pandas and spreadsheets hold a date as a timestamp at midnight."""
+    if name is None or not reading.tells_time or not pa.types.is_timestamp(rows.column(name).type):
+        return None
+    moments = rows.times(name, reading.date_order, optional=True)
+    if not ((midnights := _are_midnights(moments)) | (moments == times.NEVER)).all():
+        return None
+    return _on_the_clock(moments + midnights * (DAY - 1), reading, True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +76,7 @@ class Stated:
     keys: list[tuple[str | None, ...]]
     start: np.ndarray
     end: np.ndarray
+    end_of_day: np.ndarray | None  # if the table leaves open whether its last days count
 
     @classmethod
     def read(cls, given: Any, options: Options, reading: Reading) -> Self:
@@ -66,9 +92,27 @@ class Stated:
             parts = [rows.labels(name) if name else (np.zeros(len(rows), int), [None]) for name in by]
             index, labels = rows.labels(arm_column_of(names, list(filter(None, (first, last, *by))), options))
             start, end = _limits(rows, first, reading, False), _limits(rows, last, reading, True)
+            end_of_day = _ends_of_days(rows, last, reading)
             rows.raise_first()
         keys = [tuple(texts[own[i]] for own, texts in parts) for i in range(len(rows))]
-        return cls([labels[i] for i in index], keys, start, end)
+        return cls([labels[i] for i in index], keys, start, end, end_of_day)
+
+    def settled(self, reading: Reading, survey: Survey) -> Self:
+        """Timestamps at midnight are whole days if an arm was played later in its last one, and else moments."""
+        if self.end_of_day is None or (self.end_of_day == self.end).all():
+            return self
+        last_plays: dict[int, list[int]] = {}
+        for (_, arm), (_, last) in survey.spans.items():
+            last_plays.setdefault(arm, []).append(last)
+        stretches = zip(matched(self.arms, reading.arms).tolist(), self.end, self.end_of_day, strict=True)
+        if any(end < x <= later for arm, end, later in stretches for x in last_plays.get(arm, ())):
+            return dataclasses.replace(self, end=self.end_of_day)
+        if reading.ordering is not None or not _are_midnights(survey.ends).all():
+            warn(
+                "the table of --availability ends each arm at a timestamp of midnight, which is taken for that very "
+                "moment. To include the whole day, give it as a date, or as text such as 2025-03-02"
+            )
+        return self
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +132,7 @@ class Availability:
             start, end = reading.cuts(np.array([first, last])).tolist()
             played = start, end + (reading.account.every or 1) - 1
             own[segment][arm] = [played if reading.account.is_available("played") else (EARLIEST, LATEST)]
+        stated = stated and stated.settled(reading, survey)
         for key, segment in reading.segments.items() if stated else ():
             told: dict[int, list[tuple[int, int]]] = {}
             assert stated is not None

@@ -19,6 +19,7 @@ from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._fit import reject_rewards
 from tsprop_jax.logs._replay.account import Account
 
+DAY = 86400 * times.SECOND
 _ROUND_TIME = re.compile(r"(\d{4}-\d\d-\d\d)(?: 00:00:00|( \d\d:\d\d:\d\d))(?:\.0+)?(?:Z|[+-]\d\d:?\d\d)?")
 
 
@@ -42,7 +43,7 @@ def _date_order(driver: Driver, columns: list[str]) -> str | None:
     """One date such as 13/02/2024 anywhere in the log settles how all the others are read."""
 
     def evident(rows: Rows) -> set[str]:
-        texts = (x.filter(matches(x, r"^\s*\d\d?[/-]")) for x in map(rows.column, columns) if is_text(x.type))
+        texts = (x.filter(matches(x, r"^\s*\d\d?[/.-]")) for x in map(rows.column, columns) if is_text(x.type))
         return times.evident_order([text.strip() for x in texts for text in x.unique().to_pylist()])
 
     if driver.options.date_order or not any(is_text(driver.head().column(name).type) for name in columns):
@@ -71,10 +72,15 @@ class Reading:
         names = driver.head().names
         given = {key: getattr(account, key) for key in ("batch", "time", "reward_time") if getattr(account, key)}
         named = {key: find(names, name, f"check --{key.replace('_', '-')}") for key, name in given.items()}
-        ordering = Ordering.of(driver.distinct(named["batch"]), driver.options.date_order) if account.batch else None
+        ordering = driver.ordering(named["batch"]) if account.batch else None
         date_order = _date_order(driver, list(named.values())) if account.time else driver.options.date_order
         by = [find(names, name, "check --by") for name in account.by]
         return cls(account, features, named, by, ordering, date_order, layout)
+
+    @property
+    def tells_time(self) -> bool:
+        """Whether the clock stands for dates and times, and not just for an order."""
+        return bool(self.account.time) or (self.ordering is not None and self.ordering.is_time)
 
     @property
     def lists_arms(self) -> bool:
@@ -108,15 +114,24 @@ class Reading:
             rows.reject(arrival < clock, name, f"the reward comes before its action's time, in {self.named['time']!r}")
         return clock, arrival
 
+    def _numbered(self, index: np.ndarray, labels: list[str], used: np.ndarray) -> np.ndarray:
+        """Each entry's arm, or -1. Until the arms are closed, the labels of the `used` entries join them."""
+        found = matched(labels, self.arms)
+        if self.closed or not len(new := np.unique(index[used & (found[index] < 0)])):
+            return found[index]
+        spellings: dict[str, str] = {}  # a UUID may have several
+        for text in (labels[i] for i in new):
+            first = spellings.setdefault(text.replace("-", "").lower(), text)
+            if first == text or matched([text], {first: 0})[0] < 0:
+                self.arms[text] = len(self.arms)
+        if len(self.arms) > MOST_ARMS:
+            raise LogError(f"more distinct actions than the limit of {MOST_ARMS:,} arms; check --action")
+        return matched(labels, self.arms)[index]
+
     def _choices(self, rows: Rows) -> tuple[np.ndarray, ...]:
         """Where arms are known by their labels: each row's action, its features, its candidates' and its mask."""
         (index, labels), features = rows.labels(rows.action_column), rows.features(self.features)
-        for i in () if self.closed else np.flatnonzero(np.bincount(index[rows.good])):
-            if labels[i] not in self.arms and matched([labels[i]], self.arms)[0] < 0:
-                self.arms[labels[i]] = len(self.arms)
-        if len(self.arms) > MOST_ARMS:
-            raise LogError(f"more distinct actions than the limit of {MOST_ARMS:,} arms; check --action")
-        action = matched(labels, self.arms)[index]
+        action = self._numbered(index, labels, rows.good)
         rows.reject(action < 0, rows.action_column, "it is none of the arms of --arms")
         return action, features, np.empty((len(rows), 0, 0)), np.ones((len(rows), 1), bool)
 
@@ -151,7 +166,7 @@ class Reading:
         """The clock at each row's update. Weeks start on Monday, which was 3 days before 1970."""
         if not (every := self.account.every):
             return clock
-        shift = 3 * 86400 * times.SECOND * (every % (7 * 86400 * times.SECOND) == 0)
+        shift = 3 * DAY * (every % (7 * DAY) == 0)
         return (clock + shift) // every * every - shift
 
     def spelled(self, clock: int) -> str:

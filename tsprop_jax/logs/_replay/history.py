@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._tables.errors import listed
+from tsprop_jax._tables.times import SECOND
 from tsprop_jax.logs._replay.chances import Posteriors
-from tsprop_jax.logs._replay.events import Events, Reading
+from tsprop_jax.logs._replay.events import DAY, Events, Reading
 from tsprop_jax.logs._replay.survey import Survey
 from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.ope._agreement import LEVEL
@@ -91,10 +92,10 @@ class History:
             filled, arms = np.flatnonzero(sums[:, -1]), np.flatnonzero(sums[:, :-1].any(0))
             if len(filled):
                 clocks = np.minimum(start + np.ceil(filled * (end - start + 1) / _BINS).astype(np.int64), end)
-                moments = [
-                    self.reading.spelled(int(x) // 10**6 * 10**6 if self.reading.account.time else int(x))
-                    for x in clocks
-                ]
+                if self.reading.account.time and start > 10**8 * SECOND:  # no finer than the chart can tell apart
+                    unit = next((x for x in (DAY, 60 * SECOND) if end - start > 3 * x), SECOND)
+                    clocks = clocks // unit * unit
+                moments = [self.reading.spelled(int(x)) for x in clocks]
                 yield Timeline(
                     ", ".join(key),
                     [list(self.reading.arms)[i] for i in arms],

@@ -1,20 +1,25 @@
 """Before a replay: the account is checked against the log, and a first pass finds its segments and arms."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies.linear import Linear
 from tsprop_jax._policies.shared import Layout, Shared
 from tsprop_jax._tables.errors import LogError, listed
-from tsprop_jax._tables.labels import label, matched
+from tsprop_jax._tables.labels import label, lookalikes, matched
 from tsprop_jax._tables.options import feature_names
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax._tables.wording import warn
+from tsprop_jax._tables.times import SECOND
+from tsprop_jax._tables.wording import counted, warn
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.arms import Availability, Stated
 from tsprop_jax.logs._replay.events import Events, Reading
 from tsprop_jax.logs._replay.priors import Prior
 from tsprop_jax.logs._replay.survey import Survey
+
+_SMALL_NUMBER = 10**8 * SECOND  # as seconds since 1970, anything smaller is before 1974
 
 
 def _reading(driver: Driver, account: Account, prior: Prior, for_evaluation: bool) -> Reading:
@@ -49,6 +54,32 @@ def _surveyed(driver: Driver, reading: Reading) -> Survey:
     return survey
 
 
+def _warnings(driver: Driver, reading: Reading, survey: Survey) -> Iterator[str | None]:
+    """Of what the log leaves uncertain."""
+    account = reading.account
+    yield lookalikes(reading.arms, driver.head().action_column)
+    for name, values in zip(reading.by, zip(*reading.segments, strict=True), strict=True):
+        yield lookalikes(values, name)
+    if driver.log.unordered and not account.has_clock:
+        yield (
+            f"{driver.log.unordered}, so the rows may be replayed in the wrong order. Name the column that says when "
+            "each was played, with --time or --batch"
+        )
+    if survey.n_untimed:
+        yield (
+            f"the replay leaves out {counted(survey.n_untimed, 'reward')} with no time in "
+            f"{reading.named['reward_time']!r}, even a reward of 0. If the system counted such rewards, fill in when "
+            "it did, such as the action's own time; if not, leave them empty"
+        )
+    length = max(account.every or 0, account.window_time or 0)
+    if 0 < np.ptp(survey.ends) < length and np.abs(survey.ends).max() < _SMALL_NUMBER:
+        yield (
+            f"the numbers in {reading.named['time']!r} are taken for seconds, so the whole log is shorter than "
+            f"{'--every' if length == account.every else '--window'}. If they count days or rounds, name the column "
+            "with --batch instead"
+        )
+
+
 def prepared(
     driver: Driver, account: Account, for_evaluation: bool
 ) -> tuple[Reading, Prior, Survey, Availability, np.ndarray]:
@@ -60,6 +91,8 @@ def prepared(
     given = named or dict.fromkeys([*prior.arms, *(stated.arms if stated else ())])
     reading.arms, reading.closed = {x: i for i, x in enumerate(given)}, bool(named)
     survey = _surveyed(driver, reading)
+    for warning in filter(None, _warnings(driver, reading, survey)):
+        warn(warning)
     arms, used = list(reading.arms), {segment for segment, _ in survey.spans}
     known = matched(arms, dict.fromkeys(prior.arms, 0))
     if prior.arms and (new := [x for x, i in zip(arms, known, strict=True) if i < 0]):

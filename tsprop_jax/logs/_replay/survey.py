@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from tsprop_jax._tables.times import NEVER
 from tsprop_jax.logs._replay.events import Events
 from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.ope._moments import Moments
@@ -38,6 +39,7 @@ class Survey:
     """For each segment and arm that was played, the first and last clock."""
     batches: Batches = dataclasses.field(default_factory=Batches)
     rewards: Moments | None = None
+    n_untimed: int = 0  # rewards that have no time of arrival
     owners: dict[int, int] = dataclasses.field(default_factory=dict)  # of each batch: a segment that has rows in it
     shares_batches: bool = False  # whether two segments have rows in one batch
     in_order: bool = True  # whether each segment's rows follow the order of its updates
@@ -47,7 +49,9 @@ class Survey:
         if not len(cuts):
             return
         self.batches.add(cuts)
-        if len(known := events.reward[~np.isnan(events.reward)]):
+        has_reward = ~np.isnan(events.reward)
+        self.n_untimed += int(events.trials @ (has_reward & (events.arrival == NEVER)))
+        if len(known := events.reward[has_reward]):
             moments = Moments.of({"reward": known})
             self.rewards = moments if self.rewards is None else self.rewards + moments
         for segment, rows in rows_by_arm(events.segment):
@@ -73,6 +77,11 @@ class Survey:
     def renumber(self, segments: list[int], arms: list[int]) -> None:
         """Each list gives the new number for each old one."""
         self.spans = {(segments[segment], arms[arm]): span for (segment, arm), span in self.spans.items()}
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The clocks of each arm's first and last play."""
+        return np.array(list(self.spans.values()))
 
     @property
     def reward_variance(self) -> float:
