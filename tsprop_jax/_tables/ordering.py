@@ -12,7 +12,7 @@ from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants, period
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_CALENDAR = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)")
+_CALENDAR = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)|20\d\d$")
 _SURELY_TIME = re.compile(r"(19|2[01])\d\d|[A-Za-z]{3}|:")  # 10-11-12 may be a product, and 10.11.12 a version
 
 
