@@ -154,6 +154,17 @@ def test_a_wrong_account_is_told_with_causes_that_fit(tsprop):
     assert [json.loads(tsprop(line + more).out)["check"]["agrees"] for more in ("", " --epsilon 0.3")] == [False, True]
 
 
+def test_a_mismatch_names_its_likely_causes(tsprop):
+    bandit_log(epsilon=0.3).to_csv("log.csv", index=False)
+    said = tsprop("replay log.csv --model beta --batch day -o out.parquet").err
+    assert all(x in said for x in ("--burn-in", "--floor", "100rows", "top-two", "runner-up", "function"))
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"day": np.arange(400) // 100, "slot": [1, 2] * 200, "action": list("abba") * 100})
+    log.assign(reward=rng.normal(50, 200, 400)).to_csv("log.csv", index=False)
+    said = tsprop("replay log.csv --model normal --batch day -o out.parquet").err
+    assert "own with --noise-variance" in said and "column 'slot' holds positions" in said
+
+
 def test_an_arm_that_joined_late(tsprop):
     (log := bandit_log(joins=5)).to_csv("log.csv", index=False)
     line = "replay log.csv --model beta --batch day -o out.parquet"

@@ -77,6 +77,8 @@ def test_what_an_evaluation_is_told():
     assert [policy.spelled(x) for x in policy.latest["batch"]] == list(log["day"].dt.strftime("%Y-%m-%d"))
     assert [policy.keys[x] for x in policy.latest["bandit"]] == [(x,) for x in log["country"]]
     assert policy.final() is None
+    second = log[log["country"] == "nl"].groupby("action")["reward"].sum()
+    np.testing.assert_allclose(policy.final(1)[0].alpha, 1 + second)
     for account in {}, {"time": "at", "every": "1d", "reward_time": "paid"}, {"batch": "day", "discount": 0.5}:
         posterior, labels = scored_policy(log, **account).final()
         weight = account.get("discount", 1) ** (log["day"].max() - log["day"]).dt.days
@@ -96,6 +98,7 @@ HOURS = pd.date_range("2025-03-01", periods=4, freq="h")
         ({"site": ["a b", "a b", "a  b", "a  b"]}, {"by": "site"}, "'site' differ only"),
         ({"day": ["Mon", "Tue", "Wed", "Thu"]}, {"batch": "day"}, "which came first"),
         ({"day": [1, 2, 3, 4]}, {"time": "day", "every": "1d"}, "taken for seconds"),
+        ({"day": [45726.3, 45726.9, 45727.3, 45728]}, {"time": "day", "every": "12h"}, "count of days"),
         ({"at": HOURS, "paid": HOURS.where([True, False] * 2)}, {"time": "at", "reward_time": "paid"}, "out 2 rewards"),
     ],
 )

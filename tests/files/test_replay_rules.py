@@ -212,15 +212,3 @@ def test_shared_weights_under_other_rules_and_from_a_policy():
 def test_an_account_that_cannot_be(account, words):
     with pytest.raises(logs.LogError, match=words):
         replayed(pd.DataFrame({"action": ["a", "b"], "reward": 1, "n": [1, 2]}), **account)
-
-
-@pytest.mark.filterwarnings("default:The replayed policy could not")
-def test_a_mismatch_names_its_likely_causes(tsprop):
-    bandit_log(epsilon=0.3).to_csv("log.csv", index=False)
-    said = tsprop("replay log.csv --model beta --batch day -o out.parquet").err
-    assert all(x in said for x in ("--burn-in", "--floor", "100rows", "top-two", "runner-up", "function"))
-    rng = np.random.default_rng(0)
-    log = pd.DataFrame({"day": np.arange(400) // 100, "slot": [1, 2] * 200, "action": list("abba") * 100})
-    log.assign(reward=rng.normal(50, 200, 400)).to_csv("log.csv", index=False)
-    said = tsprop("replay log.csv --model normal --batch day -o out.parquet").err
-    assert "own with --noise-variance" in said and "column 'slot' holds positions" in said

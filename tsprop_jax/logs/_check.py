@@ -9,12 +9,13 @@ import numpy as np
 
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Policy, Question, Scores, is_small
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables import numbers
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.options import lookup
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, worded
-from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
+from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import Result
 from tsprop_jax.logs._steps import logged_columns, policy_of
 from tsprop_jax.ope._agreement import SPREAD, ActionTally, Agreement
@@ -45,13 +46,22 @@ class Actions(NamedTuple):
     def of(cls, rows: Rows, scores: Scores) -> "Actions":
         """Of the good rows. A column of logged propensities is compared if it is there, and may have gaps."""
         assert scores.p is not None
-        good, column = slice(None) if rows.good.all() else rows.good, lookup(rows.names, rows.options.propensity)
-        logged = None if column is None else rows.parsed(numbers.numbers, column, rows.style).values[good]
-        available = None if scores.available is None else scores.available[good]
-        return cls(ActionTally.of(scores.p[good], scores.action[good], logged, None, available), scores.labels)
+        used = rows.good if rows.counts is None else rows.good & (rows.counts > 0)
+        column, labels, arms = lookup(rows.names, rows.options.propensity), scores.labels, None
+        logged = None if column is None else rows.parsed(numbers.numbers, column, rows.style).values
+        if isinstance(rows, Requests):  # the winner is often written first, so slots must not be counted as arms
+            index, labels = rows.candidates()
+            arms = index[rows.starts[:, None] + np.minimum(np.arange(scores.p.shape[1]), rows.sizes[:, None] - 1)]
+        by_row = scores.p, scores.action, logged, rows.counts, scores.available, arms
+        kept: Any = (x if x is None or used.all() else x[used] for x in by_row)
+        return cls(ActionTally.of(*kept, n_arms=len(labels)), labels)
 
     def __add__(self, other: Any) -> "Actions":  # type: ignore[override]
-        return Actions(self.tally + other.tally, max(self.labels, other.labels, key=len))
+        if self.labels == other.labels:
+            return Actions(self.tally + other.tally, self.labels)
+        number = {x: i for i, x in enumerate(dict.fromkeys([*self.labels, *other.labels]))}
+        ours, theirs = (x.tally.renumbered([number[label] for label in x.labels], len(number)) for x in (self, other))
+        return Actions(ours + theirs, list(number))
 
     def verdict(self, policy: Policy) -> Agreement:
         found = self.tally.verdict(self.labels, causes_for(policy))
@@ -106,12 +116,14 @@ def check(
 
     The arguments are those of `score`. A right policy is called wrong less than once in 1,000 times.
     """
-    with opened(log, options_of(options, "action", "propensity", *SLATES, *POLICY), on_error, progress) as driver:
+    with opened(
+        log, options_of(options, "action", "propensity", *SLATES, *SHAPES, *POLICY), on_error, progress
+    ) as driver:
         found, head = policy_of(driver, policy, log), driver.head()
         if options.get("propensity", "propensity") != "propensity":
             head.logged()
         warn_of_positions(driver)
-        driver.small = is_small(found, head, driver.log.n_rows)
+        driver.small = is_small(found, head, driver.n_rows)
         work = functools.partial(_tallied, found, Question(True, True, double, rtol), epsilon)
         actions = driver.total(work, logged_columns(head, found), found.width, "Checking")
         if not driver.counts.used:

@@ -16,6 +16,7 @@ _MIXINGS = (0.002, 0.01, 0.05, 0.25)  # shares of uniform choices, which starved
 _LEAST_KNOWN, _SLACK = 1e-5, 0.02  # room for the absolute and the relative error of our own propensities
 _MISMATCHED_SHARE = 0.05  # of the rows, or of one arm's total weight
 _DRAWS, _STANDARD_ERRORS = (1000, 4000), 4  # room for a logged propensity that was simulated or rounded
+_SELDOM = 0.1  # of the rows. One odd row must not condemn a policy for an arm that is offered in fewer
 _LEAST_FACTOR = 1.25  # between two weights that count as different
 
 
@@ -31,10 +32,10 @@ def _bennett(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return 2 * np.exp(excess - (variance + excess) * np.log1p(excess / variance))
 
 
-def _wider_sum(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """Of arrays [..., arm] that may differ in their number of arms."""
-    width = max(ours.shape[-1], theirs.shape[-1])
-    return np.add(*(np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])]) for x in (ours, theirs)))
+def _placed(values: np.ndarray, places: Sequence[int], n_arms: int) -> np.ndarray:
+    found = np.zeros((*values.shape[:-1], n_arms))
+    found[..., places] = values
+    return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,11 +62,11 @@ class _Comparison:
         ours, theirs, cell = ours[rows], theirs[rows], action[rows] + n_arms * (ours[rows] > theirs[rows])
         deviance = 2 * (theirs * np.log(theirs / ours) - theirs + ours)  # Poisson's, for each draw
         beyond, gap = np.outer(_DRAWS, deviance) > _STANDARD_ERRORS**2, counts[rows] * np.abs(1 / ours - 1 / theirs)
-        gaps = np.array([np.bincount(cell, gap * x, 2 * n_arms).reshape(2, -1) for x in beyond])
+        gaps = np.array([np.bincount(cell, gap * x, 2 * n_arms).reshape(2, n_arms) for x in beyond])
         return cls(float(n_far), n_round, gaps, (factor[rows] * beyond).max(1, initial=1))
 
     def __add__(self, other: Self) -> Self:
-        gaps, factor = _wider_sum(self.gaps, other.gaps), np.maximum(self.factor, other.factor)
+        gaps, factor = self.gaps + other.gaps, np.maximum(self.factor, other.factor)
         return type(self)(self.n_far + other.n_far, self.n_round + other.n_round, gaps, factor)
 
     def findings(self, n_rows: float, n_offered: np.ndarray, labels: Sequence[Any]) -> Iterator[tuple[str, int | None]]:
@@ -78,13 +79,15 @@ class _Comparison:
             )
         draws = int(self.n_round.argmax())  # round numbers are the sign of a rough column
         # The weights of an arm's plays should add up to the number of rows that offered it.
-        shares = self.gaps[draws] / np.maximum(n_offered, 1)
+        gaps, whole = self.gaps[draws], np.maximum(n_offered, _SELDOM * n_rows)
+        shares = np.c_[gaps / whole, gaps.sum(1) / n_offered.sum()]
         if shares.sum(0).max() > _MISMATCHED_SHARE:
             too_small = int(shares[:, (arm := int(shares.sum(0).argmax()))].argmax())
+            whose = f"For arm {labels[arm]!r}" if arm < len(labels) else "Over all arms"
             yield (
                 f"This policy's weights differ from those of the logged propensity by a factor of up to "
-                f"{self.factor[draws]:,.1f}. For arm {labels[arm]!r} they are too {'small' if too_small else 'large'}, "
-                f"by {shares[too_small, arm]:,.0%} of its total weight.",
+                f"{self.factor[draws]:,.1f}. {whose} they are too {'small' if too_small else 'large'}, "
+                f"by {shares[too_small, arm]:,.0%} of the total weight.",
                 too_small,
             )
 
@@ -107,23 +110,33 @@ class ActionTally:
         logged: np.ndarray | None,
         counts: np.ndarray | None = None,
         available: np.ndarray | None = None,
+        arms: np.ndarray | None = None,
+        *,
+        n_arms: int,
     ) -> Self:
-        """A row stands for `counts` decisions, among the arms that are `available` [N, K]."""
-        (n_rows, n_arms), played = p.shape, p[np.arange(len(p)), action]
-        counts = np.ones(n_rows) if counts is None else np.asarray(counts, float)
-        if available is None or available.all():
-            n_available, n_offered = np.full(n_rows, n_arms), np.full(n_arms, counts.sum())
-        else:
-            n_available, n_offered = np.maximum(available.sum(1), 1), counts @ available
-        rare, squares = _RARE / max(n_arms, 1), p * p
-        sharpness, on_rare = squares.sum(1), counts @ p.sum(1, where=p < rare)
+        """A row stands for `counts` decisions, among the columns of `p` [N, K] that are `available`.
+
+        Each column is an arm, unless `arms` [N, K] says which of the `n_arms` it holds in each row.
+        """
+        counts, every_row = np.ones(len(p)) if counts is None else np.asarray(counts, float), np.arange(len(p))
+        available = np.ones(p.shape, bool) if available is None else available
+
+        def of_arms(values: np.ndarray) -> np.ndarray:
+            if arms is None:
+                return counts @ values
+            return np.bincount(arms.ravel(), (counts[:, None] * values).ravel(), n_arms)
+
+        played, action = p[every_row, action], action if arms is None else arms[every_row, action]
+        n_available, squares = np.maximum(available.sum(1), 1), p * p
+        rare = _RARE / n_available
+        sharpness, on_rare = squares.sum(1), counts @ p.sum(1, where=p < rare[:, None])
         overall = [
             [counts @ played, counts @ (played < rare)],
             [counts @ sharpness, on_rare],
             [counts @ np.maximum(np.einsum("nk,nk->n", squares, p) - sharpness**2, 0), on_rare],
         ]
-        due = counts @ p
-        by_arm = [np.bincount(action, counts, n_arms), due, np.maximum(due - counts @ squares, 0), n_offered]
+        due = of_arms(p)
+        by_arm = [np.bincount(action, counts, n_arms), due, np.maximum(due - of_arms(squares), 0), of_arms(available)]
         weight = 1 / (n_available * (played * (1 + _SLACK) + _LEAST_KNOWN))  # of an even split
         log_ratios = np.array([counts @ np.log1p(x * (weight - 1)) for x in _MIXINGS])
         comparison = None if logged is None else _Comparison.of(played, logged, action, counts, n_arms)
@@ -133,10 +146,17 @@ class ActionTally:
         return type(self)(
             self.n_rows + other.n_rows,
             self.overall + other.overall,
-            _wider_sum(self.by_arm, other.by_arm),
+            self.by_arm + other.by_arm,
             self.log_ratios + other.log_ratios,
             self.comparison and other.comparison and self.comparison + other.comparison,
         )
+
+    def renumbered(self, places: Sequence[int], n_arms: int) -> Self:
+        """With its arms at those `places` among more of them."""
+        comparison = self.comparison and dataclasses.replace(
+            self.comparison, gaps=_placed(self.comparison.gaps, places, n_arms)
+        )
+        return dataclasses.replace(self, by_arm=_placed(self.by_arm, places, n_arms), comparison=comparison)
 
     def _tests(self, labels: Sequence[Any]) -> Iterator[tuple[float, str, int | None]]:
         """Each one's p-value, its finding, and the index of its causes."""
@@ -182,6 +202,6 @@ def check_actions(propensities: Any, action: Any, *, logged: Any = None) -> Agre
     require("propensities", np.abs(p.sum(-1) - 1) < 1e-2, None, "does not add up to 1")
     if logged is not None:
         _, (logged, _) = rows(logged=logged, action=action)
-    return ActionTally.of(
-        np.broadcast_to(p, (n_rows, p.shape[-1])), actions(action, n_rows, p.shape[-1]), logged
-    ).verdict()
+    n_arms = p.shape[-1]
+    p, action = np.broadcast_to(p, (n_rows, n_arms)), actions(action, n_rows, n_arms)
+    return ActionTally.of(p, action, logged, n_arms=n_arms).verdict()

@@ -18,7 +18,7 @@ from tsprop_jax._tables.finding import check_output, local
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, printable, warn, worded
 from tsprop_jax.logs._check import Actions, Checked
-from tsprop_jax.logs._keywords import SLATES, check_values, job, opened, options_of, warn_of_positions
+from tsprop_jax.logs._keywords import SHAPES, SLATES, check_values, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.history import UPDATE
 from tsprop_jax.logs._replay.policy import Replayed
@@ -99,7 +99,8 @@ def replay(
     """
     check_values({"model": model})
     account = Account.of(model=model, **{name: options.pop(name) for name in Account.keywords() if name in options})
-    settings = options_of(options, "action", "reward", "features", "arms", *SLATES, others=account.columns)
+    settings = options_of(options, "action", "reward", "features", "arms", *SLATES, *SHAPES, others=account.columns)
+    settings = dataclasses.replace(settings, empty_totals=True, amounts=account.takes_amounts)
     inputs = log, account.prior, account.availability
     path, table = checked_output(output, *inputs), checked_output(posteriors, *inputs)
     if report is not None:

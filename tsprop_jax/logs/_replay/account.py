@@ -79,6 +79,11 @@ class Account:
         return bool(self.batch or self.time)
 
     @property
+    def takes_amounts(self) -> bool:
+        """Whether a reward may be any number."""
+        return self.model not in ("beta", "logistic")
+
+    @property
     def has_features(self) -> bool:
         return self.model in ("linear", "logistic")
 
@@ -112,9 +117,10 @@ class Account:
             ),
             "--diagonal is for --model logistic": self.diagonal and self.model != "logistic",
             "--shared is for --model linear or --model logistic": self.shared and not self.has_features,
-            "with --shared each row lists its own candidates, so there is no --arms or --availability": (
-                self.shared and (options.arms or not self.is_available("always"))
-            ),
+            "with --shared or --request the log lists each decision's candidates, so there is no --arms or "
+            "--availability": (self.shared or options.request) and (options.arms or not self.is_available("always")),
+            "totals do not say in which order their decisions came, so --trials needs --batch or --time: the column "
+            "that says which posterior served a row": options.trials and not self.has_clock,
             f"--rule {'as a function' if callable(self.rule) else self.rule} chooses one arm, so it takes no "
             "--position": self.rule != "thompson" and options.position,
             "--floor is a share of single choices, so it takes no --position": self.floor and options.position,

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 
 from tsprop_jax._tables.options import plain
+from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.priors import Prior
 from tsprop_jax.logs._replay.survey import Survey
@@ -25,19 +26,19 @@ class Advice:
     prior: Prior
     survey: Survey
     slates: bool
-    names: list[str]  # of the log's columns
+    head: Rows
 
     @property
     def unstated(self) -> list[str]:
         """Likely reasons why replayed propensities collapse to nearly 0: settings that the account leaves out."""
-        account, found, variance = self.account, [], self.survey.reward_variance
+        account, found, variance = self.account, [], self.survey.reward_variance(self.head.averaged)
         if account.has_noise_variance and account.noise_variance is None and variance > _FAR_ABOVE_ONE:
             found.append(
-                f"The replay took the noise variance to be 1, but the rewards' variance is {variance:,.3g}. "
+                f"The replay took the noise variance to be 1, but the rewards' variance is about {variance:,.3g}. "
                 "State the system's own with --noise-variance"
                 + (", or pass --model student-t if it learned one." if account.model == "normal" else ".")
             )
-        if not self.slates and (name := next((x for x in self.names if _OF_POSITION.search(plain(x))), None)):
+        if not self.slates and (name := next((x for x in self.head.names if _OF_POSITION.search(plain(x))), None)):
             found.append(
                 f"The replay took every action to be in the top position. If column {name!r} holds positions in "
                 "a slate, name it with --position."

@@ -18,7 +18,7 @@ from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.ordering import Ordering
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import warn
-from tsprop_jax.logs._replay.events import DAY, Reading
+from tsprop_jax.logs._replay.events import DAY, YEAR_1973, Reading
 from tsprop_jax.logs._replay.survey import Survey
 
 EARLIEST, LATEST = -(2**62), 2**62
@@ -55,7 +55,7 @@ def _limits(rows: Rows, name: str | None, reading: Reading, is_end: bool) -> np.
 
 
 def _are_midnights(moments: np.ndarray) -> np.ndarray:
-    return (moments % DAY == 0) & (moments > times.SECOND * 10**8)
+    return (moments % DAY == 0) & (moments > YEAR_1973)
 
 
 def _ends_of_days(rows: Rows, name: str | None, reading: Reading) -> np.ndarray | None:

@@ -133,6 +133,16 @@ class Weights(NamedTuple):
         return (x * self.mean[self.version, None]).sum(-1), spread
 
 
+def by_candidate(weights: Iterator[Weights], arms: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """loc and scale as [row, slot], where each candidate is an arm with its own weights and its own features."""
+    found, cells = np.empty((2, *arms.shape)), dict(rows_by_arm(arms.ravel()))
+    for arm, own in enumerate(weights):
+        if arm in cells:
+            rows, slots = np.unravel_index(cells[arm], arms.shape)
+            found[:, rows, slots] = own._replace(version=own.version[rows]).scored(candidates[rows, slots])
+    return found
+
+
 @dataclasses.dataclass
 class Linear:
     """The prior is each arm's mean weights and their precision."""
@@ -185,7 +195,9 @@ class Logistic:
         return pull / precision if diagonal else np.linalg.solve(precision, pull), precision
 
     def _updated(self, belief: Any, rewards: Rewards) -> Any:
-        return LogisticRegression(*belief)._learn(belief[0], belief[1], rewards.features, rewards.reward)
+        return LogisticRegression(*belief)._learn(
+            belief[0], belief[1], rewards.features, rewards.reward, rewards.trials
+        )
 
     def _arm(self, arm: int, steps: Steps) -> Weights:
         def by_state(change: Change | None) -> dict[int, Rewards]:

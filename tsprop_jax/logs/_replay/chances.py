@@ -27,16 +27,17 @@ class Posteriors(NamedTuple):
     family: type[Posterior]
     parameters: Sequence[np.ndarray]
     mask: np.ndarray
+    rank: np.ndarray  # the order in which a rule that is a function gets the arms
 
     @classmethod
     def joined(cls, parts: list["Posteriors"]) -> "Posteriors":
         if len(parts) == 1:
             return parts[0]
         parameters = list(map(np.concatenate, zip(*(x.parameters for x in parts), strict=True)))
-        return cls(parts[0].family, parameters, np.concatenate([x.mask for x in parts]))
+        return cls(parts[0].family, parameters, *map(np.concatenate, zip(*(x[2:] for x in parts), strict=True)))
 
     def at(self, index: Any) -> "Posteriors":
-        return Posteriors(self.family, [x[index] for x in self.parameters], self.mask[index])
+        return Posteriors(self.family, [x[index] for x in self.parameters], self.mask[index], self.rank[index])
 
     def mirrored(self) -> "Posteriors":
         """Playing the smallest draw is playing the largest of the mirrored arms."""
@@ -69,21 +70,21 @@ class Chances:
     account: Account
     double: bool
     rtol: float | None
-    order: np.ndarray  # of the arms, as a rule that is a function expects them
+    ragged: bool  # whether each row has its own posterior, over its first few slots
 
     def __call__(self, posteriors: Posteriors, plays: Plays) -> tuple[np.ndarray, np.ndarray]:
-        if posteriors.family is not LowRankNormal:
+        if not self.ragged:
             return self._by_rule(posteriors, plays)
-        # Each row has its own posterior and its own number of candidates. Long lists must not slow the short ones.
-        log_p, p = np.empty(len(plays.which)), np.zeros(posteriors.mask.shape)
-        for rows, width, _ in by_length(posteriors.mask.sum(1), posteriors.mask[:, 0], p.shape[1]):
+        # Long lists of candidates must not slow the short ones.
+        log_p, p, sizes = np.empty(len(plays.which)), np.zeros(posteriors.mask.shape), posteriors.mask.sum(1)
+        for rows, width, _ in by_length(sizes[plays.which], np.ones(len(p), bool), p.shape[1]):
             own = Plays(np.arange(len(rows)), plays.action[rows], plays.position[rows])
-            log_p[rows], p[rows, :width] = self._by_rule(posteriors.at(np.s_[rows, :width]), own)
+            log_p[rows], p[rows, :width] = self._by_rule(posteriors.at(np.s_[plays.which[rows], :width]), own)
         return log_p, p
 
     def _by_rule(self, posteriors: Posteriors, plays: Plays) -> tuple[np.ndarray, np.ndarray]:
         if self.account.rule not in ("thompson", "runner-up"):
-            log_p = self._reweighted(self._every_log(posteriors, 1)[..., 0], posteriors.mask)
+            log_p = self._reweighted(posteriors)
             return log_p[plays.which, plays.action], np.exp(log_p)[plays.which]
         log_p, p = self._thompson(posteriors, plays)
         if self.account.rule == "thompson" or p.shape[1] == 1:
@@ -94,13 +95,13 @@ class Chances:
             log_p = np.logaddexp(np.log(share) + log_p, np.log1p(-share) + log_second)
         return log_p, share[:, None] * p + (1 - share[:, None]) * second
 
-    def _reweighted(self, log_p: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    def _reweighted(self, posteriors: Posteriors) -> np.ndarray:
+        log_p = self._every_log(posteriors, 1)[..., 0]
         if self.account.rule == "top-two":
             return rules.top_two(log_p, self.account.leader_share)
         if self.account.rule == "exploration-sampling":
             return rules.exploration_sampling(log_p)
-        order = self.order[: log_p.shape[1]]
-        return rules.by_function(self.account.rule, log_p[:, order], mask[:, order])[:, np.argsort(order)]
+        return rules.by_function(self.account.rule, log_p, posteriors.mask, posteriors.rank)
 
     def _every_log(self, posteriors: Posteriors, depth: int) -> np.ndarray:
         """[posterior, arm, position]. A rule can give a large share by the ratio of two tiny chances, hence float64."""

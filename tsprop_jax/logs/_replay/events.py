@@ -9,6 +9,7 @@ import numpy as np
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies.keyed import distinct_rows
 from tsprop_jax._policies.shared import Layout
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables import times
 from tsprop_jax._tables.errors import MOST_ARMS, LogError
 from tsprop_jax._tables.labels import in_natural_order, matched, natural_key
@@ -20,20 +21,26 @@ from tsprop_jax.logs._fit import reject_rewards
 from tsprop_jax.logs._replay.account import Account
 
 DAY = 86400 * times.SECOND
+YEAR_1973 = 10**8 * times.SECOND  # an earlier time came from a small number, not from a date
 _ROUND_TIME = re.compile(r"(\d{4}-\d\d-\d\d)(?: 00:00:00|( \d\d:\d\d:\d\d))(?:\.0+)?(?:Z|[+-]\d\d:?\d\d)?")
+_Offers = tuple[np.ndarray, ...]  # the fields of `Events`, from `action` on
 
 
 class Events(NamedTuple):
+    """A *slot* is a column of the propensities: an arm, or a place among the candidates if rows list their own."""
+
     segment: np.ndarray  # which bandit, where each has its own
-    action: np.ndarray
     position: np.ndarray
     clock: np.ndarray  # the time in microseconds, the batch's rank, or the row's number
     arrival: np.ndarray  # of the reward, on that clock, or `times.NEVER`
     reward: np.ndarray  # the mean of `trials` decisions
     trials: np.ndarray
+    action: np.ndarray  # the arm that learns from the reward
+    slot: np.ndarray  # the one that was played
     features: np.ndarray  # [row, feature], of the action
-    candidates: np.ndarray  # [row, arm, feature], where arms differ in their features; else empty
-    mask: np.ndarray  # [row, arm]: which arms the row offered; [row, 1] if all
+    arms: np.ndarray  # [row, slot], if the candidates are arms; else empty
+    candidates: np.ndarray  # [row, slot, feature], if the row lists them; else empty
+    mask: np.ndarray  # [row, slot]: which the row offered; [row, 1] if all
 
     def at(self, rows: Any) -> "Events":
         return Events(*(x[rows] for x in self))
@@ -63,6 +70,8 @@ class Reading:
     ordering: Ordering | None
     date_order: str | None
     layout: Layout | None  # of the candidates' features, for shared weights
+    lists_candidates: bool  # whether each row has its own, as with shared weights or in a long log
+    n_slots: int = 0  # the most that one lists
     segments: dict[tuple[str, ...], int] = dataclasses.field(default_factory=dict)
     arms: dict[str, int] = dataclasses.field(default_factory=dict)
     closed: bool = False  # whether the arms are all known
@@ -75,17 +84,12 @@ class Reading:
         ordering = driver.ordering(named["batch"]) if account.batch else None
         date_order = _date_order(driver, list(named.values())) if account.time else driver.options.date_order
         by = [find(names, name, "check --by") for name in account.by]
-        return cls(account, features, named, by, ordering, date_order, layout)
+        return cls(account, features, named, by, ordering, date_order, layout, bool(layout or driver.options.request))
 
     @property
     def tells_time(self) -> bool:
         """Whether the clock stands for dates and times, and not just for an order."""
         return bool(self.account.time) or (self.ordering is not None and self.ordering.is_time)
-
-    @property
-    def lists_arms(self) -> bool:
-        """Whether each row says which arms it offered."""
-        return self.layout is not None
 
     @property
     def n_features(self) -> int:
@@ -128,31 +132,53 @@ class Reading:
             raise LogError(f"more distinct actions than the limit of {MOST_ARMS:,} arms; check --action")
         return matched(labels, self.arms)[index]
 
-    def _choices(self, rows: Rows) -> tuple[np.ndarray, ...]:
-        """Where arms are known by their labels: each row's action, its features, its candidates' and its mask."""
-        (index, labels), features = rows.labels(rows.action_column), rows.features(self.features)
-        action = self._numbered(index, labels, rows.good)
-        rows.reject(action < 0, rows.action_column, "it is none of the arms of --arms")
-        return action, features, np.empty((len(rows), 0, 0)), np.ones((len(rows), 1), bool)
+    def _plain_offers(self, rows: Rows, trials: np.ndarray) -> _Offers:
+        """A total of no trials is no play, so it makes no arm, and its action may be -1."""
+        action = self._numbered(*rows.labels(rows.action_column), rows.good & (trials > 0))
+        rows.reject((action < 0) & (trials > 0), rows.action_column, "it is none of the arms of --arms")
+        features, no_slots = rows.features(self.features), np.empty((len(rows), 0), np.int64)
+        return action, action, features, no_slots, np.empty((len(rows), 0, 0)), np.ones((len(rows), 1), bool)
 
-    def _listed_choices(self, rows: Rows, layout: Layout) -> tuple[np.ndarray, ...]:
-        """The same for shared weights, where an arm is a place in the row's list of candidates."""
-        found = layout.read(rows)
-        action, features = found.played(rows)
+    def _slots(self, rows: Rows, sizes: np.ndarray) -> np.ndarray:
+        """The mask of each row's slots. The first pass only counts them."""
         if not self.closed:
-            self.arms |= {str(i): i for i in range(found.counts.max(initial=0, where=rows.good))}
-        candidates = found.padded(np.arange(len(rows)), len(self.arms) if self.closed else 0)
-        return action, features, candidates, np.arange(len(self.arms)) < found.counts[:, None]
+            self.n_slots = max(self.n_slots, int(sizes.max(initial=0, where=rows.good)))
+        return np.arange(self.n_slots * self.closed) < sizes[:, None]
+
+    def _labelled_offers(self, rows: Requests) -> _Offers:
+        """Each candidate is an arm, with its own posterior."""
+        features = rows.file.features(self.features)
+        arm = self._numbered(*rows.candidates(), rows.good[rows.owner])
+        mask = self._slots(rows, rows.sizes)
+        candidate = rows.starts[:, None] + np.where(mask, np.arange(mask.shape[1]), 0)
+        return arm[rows.source], rows.played, features[rows.source], arm[candidate], features[candidate], mask
+
+    def _shared_offers(self, rows: Rows, layout: Layout) -> _Offers:
+        """Shared weights are learned as those of a single arm. Candidates need no labels."""
+        found = layout.read(rows)
+        (slot, features), mask = found.played(rows), self._slots(rows, found.counts)
+        candidates = found.padded(np.arange(len(rows)), mask.shape[1])
+        self.arms.setdefault("", 0)
+        return np.zeros_like(slot), slot, features, np.empty((len(rows), 0), np.int64), candidates, mask
 
     def __call__(self, rows: Rows) -> Events:
         """Of all the rows, good or not. An empty reward is one that never came."""
         reward = rows.numbers(rows.reward_column).astype(np.float64)
         rows.reject(np.isinf(reward), rows.reward_column, "a reward must be finite")
         reject_rewards(rows, reward, self.account.model)
+        trials = np.ones(len(rows)) if rows.counts is None else rows.counts.astype(np.float64)
+        if self.account.model == "student-t" and rows.averaged and (trials > 1).any():
+            raise LogError(
+                "--model student-t learns each arm's variance, which totals do not give: they lack the sum of the "
+                "squared rewards. Log a row for each decision, or use --model normal with --noise-variance"
+            )
         (clock, arrival), segment, position = self._clocks(rows), self._segment(rows), rows.positions()
-        action, *choices = self._listed_choices(rows, self.layout) if self.layout else self._choices(rows)
-        arrival = np.where(np.isnan(reward), times.NEVER, arrival)
-        return Events(segment, action, position, clock, arrival, reward, np.ones(len(rows)), *choices)
+        if self.layout:
+            offers = self._shared_offers(rows, self.layout)
+        else:
+            offers = self._labelled_offers(rows) if isinstance(rows, Requests) else self._plain_offers(rows, trials)
+        arrival = np.where(np.isnan(reward) | (trials == 0), times.NEVER, arrival)
+        return Events(segment, position, clock, arrival, reward, trials, *offers)
 
     def close(self) -> tuple[list[int], list[int]]:
         """Numbers the segments and arms by their labels, not by the file's order. Gives each old number's new one."""

@@ -9,7 +9,7 @@ import pyarrow as pa
 from tsprop_jax._tables.errors import listed
 from tsprop_jax._tables.times import SECOND
 from tsprop_jax.logs._replay.chances import Posteriors
-from tsprop_jax.logs._replay.events import DAY, Events, Reading
+from tsprop_jax.logs._replay.events import DAY, YEAR_1973, Events, Reading
 from tsprop_jax.logs._replay.survey import Survey
 from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.ope._agreement import LEVEL
@@ -43,8 +43,12 @@ class History:
         self._written: dict[int, set[int]] = {}
 
     def add(self, events: Events, p: np.ndarray) -> None:
-        if self.reading.layout:  # a place in a list of candidates is no arm to follow over time
+        """`p` is [row, slot]."""
+        if self.reading.layout:  # there are no arms to follow over time
             return
+        if self.reading.lists_candidates:
+            by_slot, p = p, np.zeros((len(p), len(self.reading.arms)))
+            p[np.nonzero(events.mask)[0], events.arms[events.mask]] = by_slot[events.mask]
         for segment, rows in rows_by_arm(events.segment):
             rows = rows[events.position[rows] == 0]
             clock, own = events.clock[rows], p if len(rows) == len(p) else p[rows]
@@ -67,6 +71,8 @@ class History:
 
     def absences(self) -> Iterator[str]:
         """An arm that is due n plays goes without any with a chance below exp(-n)."""
+        if self.reading.lists_candidates:  # then the log itself says when an arm was there
+            return
         labels, unlikely = list(self.reading.arms), np.argwhere(self._due > np.log(2 * self._due[0].size / LEVEL))
         for late, segment, arm in sorted(unlikely.tolist(), key=lambda x: -self._due[tuple(x)])[:4]:
             first, last = (
@@ -92,7 +98,7 @@ class History:
             filled, arms = np.flatnonzero(sums[:, -1]), np.flatnonzero(sums[:, :-1].any(0))
             if len(filled):
                 clocks = np.minimum(start + np.ceil(filled * (end - start + 1) / _BINS).astype(np.int64), end)
-                if self.reading.account.time and start > 10**8 * SECOND:  # no finer than the chart can tell apart
+                if self.reading.account.time and start > YEAR_1973:  # no finer than the chart can tell apart
                     unit = next((x for x in (DAY, 60 * SECOND) if end - start > 3 * x), SECOND)
                     clocks = clocks // unit * unit
                 moments = [self.reading.spelled(int(x)) for x in clocks]

@@ -20,7 +20,7 @@ from tsprop_jax.logs._replay import rules
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.advice import Advice
 from tsprop_jax.logs._replay.arms import Availability
-from tsprop_jax.logs._replay.beliefs import BELIEFS
+from tsprop_jax.logs._replay.beliefs import BELIEFS, Weights, by_candidate
 from tsprop_jax.logs._replay.chances import Chances, Plays, Posteriors
 from tsprop_jax.logs._replay.events import Events, Reading
 from tsprop_jax.logs._replay.history import History
@@ -60,6 +60,7 @@ class Replayed:
     history: History
     advice: Advice
     chances: Chances
+    rank: np.ndarray  # of each arm, for a rule that is a function
     columns_read: list[str]
     slates: bool
     bandits: dict[int, tuple[Schedule, Any]] = dataclasses.field(default_factory=dict)
@@ -72,10 +73,10 @@ class Replayed:
     ) -> Self:
         """It reads the whole log once."""
         head, slates = driver.head(), bool(driver.options.position)
-        reading, prior, survey, available, order = prepared(driver, account, for_evaluation)
-        history, advice = History(reading, survey), Advice(account, prior, survey, slates, head.names)
-        chances = Chances(account, double, rtol, order)
-        return cls(account, reading, prior, survey, available, history, advice, chances, reading.columns(head), slates)
+        reading, prior, survey, available, rank = prepared(driver, account, for_evaluation)
+        history, advice = History(reading, survey), Advice(account, prior, survey, slates, head)
+        chances, columns = Chances(account, double, rtol, reading.lists_candidates), reading.columns(head)
+        return cls(account, reading, prior, survey, available, history, advice, chances, rank, columns, slates)
 
     def begin(self, driver: Driver) -> None:
         """To be called once, before any row is scored."""
@@ -83,7 +84,13 @@ class Replayed:
 
     @property
     def labels(self) -> list[str]:
-        return list(self.reading.arms)
+        """Of the arms. Shared weights have none, and number the candidates."""
+        return self._slots if self.account.shared else list(self.reading.arms)
+
+    @property
+    def _slots(self) -> list[str]:
+        """Labels for the columns of the propensities."""
+        return list(map(str, range(self.reading.n_slots)) if self.reading.lists_candidates else self.reading.arms)
 
     @property
     def keys(self) -> list[tuple[str, ...]]:
@@ -96,60 +103,76 @@ class Replayed:
         return self.reading.layout
 
     @property
+    def no_contexts(self) -> bool:
+        """Whether, within one bandit and position, the propensities depend on the time alone."""
+        return not (self.account.has_features or self.reading.lists_candidates)
+
+    @property
     def width(self) -> int:
         n_inputs = self.reading.n_features + 1
-        return 4 * len(self.reading.arms) * (n_inputs if self.account.shared else 1) + 4 * n_inputs**2
+        return 4 * (len(self.reading.arms) + self.reading.n_slots * n_inputs + n_inputs**2)
 
     def columns(self, names: Sequence[str]) -> list[str]:
         return self.columns_read
 
-    def _events(self, rows: Rows) -> Events:
-        """With only the arms that were available, and with features as the model takes them."""
-        events, good = self.reading(rows), np.flatnonzero(rows.good)
-        mask = np.zeros((len(rows), len(self.reading.arms)), bool)
-        for segment, own in rows_by_arm(events.segment[good]):
-            period, masks = self.available.epochs(segment, events.clock[good[own]])
-            mask[good[own]] = masks[period]
-        mask &= events.mask
-        absent = ~mask[np.arange(len(rows)), events.action]
-        rows.reject(absent, rows.action_column, "by --availability, the arm was not available then")
+    def _events(self, rows: Rows) -> tuple[Events, np.ndarray]:
+        """With only the arms that were available, and features as the model takes them. Also which rows to replay."""
+        events, live = self.reading(rows), np.ones(len(rows), bool)
+        if not self.reading.lists_candidates:
+            mask, good = np.zeros((len(rows), len(self.reading.arms)), bool), np.flatnonzero(rows.good)
+            for segment, own in rows_by_arm(events.segment[good]):
+                period, masks = self.available.epochs(segment, events.clock[good[own]])
+                mask[good[own]] = masks[period]
+            events, live = events._replace(mask=mask), mask[np.arange(len(rows)), events.action] & (events.action >= 0)
+            problem = "by --availability, the arm was not available then"
+            rows.reject(~live & (events.trials > 0), rows.action_column, problem)
         if self.slates:
-            past = events.position >= mask.sum(1)
+            past = live & (events.position >= events.mask.sum(1))
             rows.reject(past, rows.position_column, "the position is past the last available arm")
-        rules.check_floor(self.account.floor, rows, mask)
+        rules.check_floor(self.account.floor, rows, events.mask)
         features, candidates = map(self.prior.inputs, (events.features, events.candidates))
-        return events._replace(features=features, candidates=candidates, mask=mask)
+        return events._replace(features=features, candidates=candidates), live & rows.good
 
     def _advanced(self, segment: int, events: Events) -> tuple[Steps, Any]:
         """Moves one bandit's schedule past its next rows. Also gives its belief."""
         account = self.account
         if segment not in self.bandits:
-            start = self.prior.arrays(self.keys[segment], self.labels, events.features.shape[1])
+            start = self.prior.arrays(self.keys[segment], list(self.reading.arms), events.features.shape[1])
             period = 1 if account.batch and not self.survey.batches_differ else account.every
             self.bandits[segment] = Schedule(account, self.slates, period), BELIEFS[account.model](account, start)
         schedule, belief = self.bandits[segment]
-        learners = events._replace(action=np.zeros_like(events.action)) if account.shared else events
-        return schedule.advance(learners, self.reading.cuts(events.clock)), belief
+        return schedule.advance(events, self.reading.cuts(events.clock)), belief
+
+    def _as_played(self, parameters: Any, mask: np.ndarray, rank: np.ndarray) -> Posteriors:
+        found = Posteriors(self.account.family, parameters, mask, np.broadcast_to(rank, mask.shape))
+        return found.mirrored() if self.account.smallest else found
+
+    def _by_row(self, events: Events, weights: Iterator[Weights]) -> Posteriors:
+        """With features, every row has a posterior of its own."""
+        if self.account.shared:
+            slots = np.arange(events.mask.shape[1])
+            return self._as_played(next(weights).shared(events.candidates), events.mask, slots)
+        if self.reading.lists_candidates:
+            parameters = by_candidate(weights, events.arms, events.candidates)
+            return self._as_played(parameters, events.mask, self.rank[events.arms])
+        return self._as_played(np.stack([x.scored(events.features) for x in weights], -1), events.mask, self.rank)
 
     def _posteriors(self, segment: int, events: Events) -> tuple[Posteriors, np.ndarray, np.ndarray, Steps]:
         """One bandit's distinct posteriors, each row's index among them, each row's update, and the steps taken."""
-        account, (steps, belief) = self.account, self._advanced(segment, events)
-        period, masks = self.available.epochs(segment, events.clock)
-        update = steps.ticks[steps.state] * max(len(masks) - 1, 1) + period
-        rows = which = np.arange(len(update))
-        if account.shared:
-            parameters = next(belief.weights(steps)).shared(events.candidates)
-        elif account.has_features:
-            parameters = np.stack([weights.scored(events.features) for weights in belief.weights(steps)], -1)
-        elif period.min() == period.max():
+        (steps, belief), (period, masks) = self._advanced(segment, events), self.available.epochs(segment, events.clock)
+        update, own = steps.ticks[steps.state] * max(len(masks) - 1, 1) + period, np.arange(len(period))
+        if self.account.has_features:
+            return self._by_row(events, belief.weights(steps)), own, update, steps
+        parameters = belief.parameters(steps)
+        if period.min() == period.max():
             rows, which = np.flatnonzero(np.r_[True, np.diff(steps.state) > 0]), steps.state
-            parameters = belief.parameters(steps)
         else:
             _, rows, which = np.unique(update, return_index=True, return_inverse=True)
-            parameters = [x[steps.state[rows]] for x in belief.parameters(steps)]
-        found = Posteriors(account.family, parameters, events.mask[rows])
-        found = found.mirrored() if account.smallest else found
+            parameters = [x[steps.state[rows]] for x in parameters]
+        found = self._as_played(parameters, masks[period[rows]], self.rank)
         self.history.add_posteriors(segment, update[rows], events.clock[rows], found)
+        if self.reading.lists_candidates:
+            return found.at((which[:, None], events.arms))._replace(mask=events.mask), own, update, steps
         return found, which, update, steps
 
     def _replayed(self, events: Events) -> _Found:
@@ -162,7 +185,7 @@ class Replayed:
             which[own], cut[own], in_burn_in[own] = n_before + index, steps.cuts[steps.state], steps.in_burn_in
             n_before += len(posteriors.mask)
             parts.append(posteriors)
-        log_p, p = self.chances(Posteriors.joined(parts), Plays(which, events.action, events.position))
+        log_p, p = self.chances(Posteriors.joined(parts), Plays(which, events.slot, events.position))
         scores = rules.evenly(self._scores(events, log_p, p), in_burn_in)
         scores = rules.floored(scores, account.floor).mixed(account.epsilon)
         assert scores.p is not None
@@ -170,16 +193,16 @@ class Replayed:
         return _Found(scores.log_p, scores.p, update, cut)
 
     def _scores(self, events: Events, log_p: np.ndarray, p: np.ndarray) -> Scores:
-        return Scores(self.labels, events.action, events.position, events.mask.sum(1), log_p, p, events.mask)
+        return Scores(self._slots, events.slot, events.position, events.mask.sum(1), log_p, p, events.mask)
 
     def _out_of_order(self, driver: Driver) -> _Found:
         def loaded(rows: Rows) -> tuple[np.ndarray, ...]:
-            events = self._events(rows)
-            return rows.good, *events.at(rows.good)
+            events, live = self._events(rows)
+            return live, *events.at(live)
 
         parts = driver.each(loaded, self.columns_read, self.width, "Loading")
-        good, *columns = map(np.concatenate, zip(*parts, strict=True))
-        events, number, stored = Events(*columns), np.flatnonzero(good), _Found.blank(len(good), len(self.labels))
+        live, *columns = map(np.concatenate, zip(*parts, strict=True))
+        events, number, stored = Events(*columns), np.flatnonzero(live), _Found.blank(len(live), len(self._slots))
         order, size = np.argsort(events.clock, kind="stable"), max(_CHUNK_VALUES // self.width, 1)
         with progress.shown(len(order), "Replaying", driver.progress) as advance:
             for rows in (order[start : start + size] for start in range(0, len(order), size)):
@@ -189,15 +212,15 @@ class Replayed:
 
     def score(self, rows: Rows, question: Question) -> Scores:
         """It leaves in `latest` each row's "bandit" (an index into `keys`), its "batch" and its bandit's "update"."""
-        events = self._events(rows)
+        events, live = self._events(rows)
         if (stored := self.stored) is not None:
             found, self.stored = (_Found(*(x[part] for x in stored)) for part in np.s_[: len(rows), len(rows) :])
-        elif len(rows) and rows.good.all():
+        elif len(rows) and live.all():
             found = self._replayed(events)
         else:
             found = _Found.blank(*events.mask.shape)
-            if rows.good.any():
-                found.put(rows.good, self._replayed(events.at(rows.good)))
+            if live.any():
+                found.put(live, self._replayed(events.at(live)))
         # Bandits that count their own rows update at different times, and a batch must be the same for all.
         cuts = events.clock if self.account.by and self.account.every_rows else found.cut
         self.latest = {"bandit": events.segment, "batch": self.survey.batches.of(cuts), "update": found.update}
@@ -206,15 +229,19 @@ class Replayed:
             rows.reject(unsettled, rows.action_column, ". ".join([problem, *self.unstated[:1]]))
         return self._scores(events, found.log_p, found.p)
 
-    def final(self) -> tuple[Posterior, list[str]] | None:
+    def final(self, bandit: int | None = None) -> tuple[Posterior, list[str]] | None:
         """The posterior of each arm's mean reward after the last reward, and the arms' labels.
 
-        None unless one posterior serves all rows. It is not mirrored for `--smallest`.
+        None unless one posterior serves all rows, or all those of `bandit`. It is not mirrored for `--smallest`.
         """
-        if len(self.bandits) != 1 or self.account.has_features:
+        if bandit is None and len(self.bandits) == 1:
+            (bandit,) = self.bandits
+        if bandit is None or bandit not in self.bandits or self.account.has_features:
             return None
-        schedule, belief = copy.deepcopy(*self.bandits.values())
-        return self.account.family(*(x[-1] for x in belief.parameters(schedule.finish()))), self.labels
+        schedule, belief = copy.deepcopy(self.bandits[bandit])
+        arms, labels = np.unique(self.available.stretches[bandit][:, 0]), self.labels
+        parameters = (x[-1, arms] for x in belief.parameters(schedule.finish()))
+        return self.account.family(*parameters), [labels[i] for i in arms]
 
     def spelled(self, batch: int) -> str:
         """Where one of `latest["batch"]` starts, for people."""
@@ -233,5 +260,5 @@ class Replayed:
 
     def notes(self) -> Iterator[str]:
         """What was assumed."""
-        yield from () if self.reading.lists_arms else self.available.described(self.reading)
+        yield from () if self.reading.lists_candidates else self.available.described(self.reading)
         yield from self.advice.notes()

@@ -15,11 +15,11 @@ from tsprop_jax._tables.times import SECOND
 from tsprop_jax._tables.wording import counted, warn
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.arms import Availability, Stated
-from tsprop_jax.logs._replay.events import Events, Reading
+from tsprop_jax.logs._replay.events import YEAR_1973, Events, Reading
 from tsprop_jax.logs._replay.priors import Prior
 from tsprop_jax.logs._replay.survey import Survey
 
-_SMALL_NUMBER = 10**8 * SECOND  # as seconds since 1970, anything smaller is before 1974
+_SPREADSHEET_DAYS = 30_000, 70_000  # from 1982 to 2091
 
 
 def _reading(driver: Driver, account: Account, prior: Prior, for_evaluation: bool) -> Reading:
@@ -43,7 +43,7 @@ def _surveyed(driver: Driver, reading: Reading) -> Survey:
         events = reading(rows)
         return events if rows.good.all() else events.at(rows.good)
 
-    survey, width = Survey(), reading.n_features * (16 if reading.layout else 1)
+    survey, width = Survey(), reading.n_features * (16 if reading.lists_candidates else 1)
     for events in driver.each(good_events, reading.columns(driver.head()), width, "Reading"):
         survey.add(events, reading.cuts(events.clock))
         if reading.account.batch and reading.by and not survey.shares_batches:
@@ -65,14 +65,24 @@ def _warnings(driver: Driver, reading: Reading, survey: Survey) -> Iterator[str 
             f"{driver.log.unordered}, so the rows may be replayed in the wrong order. Name the column that says when "
             "each was played, with --time or --batch"
         )
+    if account.model == "student-t" and driver.options.trials and not driver.head().averaged:
+        yield (
+            "each total is taken to count successes, so that every reward was 0 or 1. Totals of amounts lack the "
+            "variance that --model student-t learns; for those, log a row for each decision"
+        )
     if survey.n_untimed:
         yield (
             f"the replay leaves out {counted(survey.n_untimed, 'reward')} with no time in "
             f"{reading.named['reward_time']!r}, even a reward of 0. If the system counted such rewards, fill in when "
             "it did, such as the action's own time; if not, leave them empty"
         )
-    length = max(account.every or 0, account.window_time or 0)
-    if 0 < np.ptp(survey.ends) < length and np.abs(survey.ends).max() < _SMALL_NUMBER:
+    length, seconds = max(account.every or 0, account.window_time or 0), survey.ends / SECOND
+    if length and np.ptp(seconds) and _SPREADSHEET_DAYS[0] < seconds.min() and seconds.max() < _SPREADSHEET_DAYS[1]:
+        yield (
+            f"the numbers in {reading.named['time']!r} are taken for seconds, but look like a spreadsheet's count of "
+            "days. If they are, format the column as dates and export it again"
+        )
+    elif 0 < np.ptp(survey.ends) < length and np.abs(survey.ends).max() < YEAR_1973:
         yield (
             f"the numbers in {reading.named['time']!r} are taken for seconds, so the whole log is shorter than "
             f"{'--every' if length == account.every else '--window'}. If they count days or rounds, name the column "
@@ -83,7 +93,7 @@ def _warnings(driver: Driver, reading: Reading, survey: Survey) -> Iterator[str 
 def prepared(
     driver: Driver, account: Account, for_evaluation: bool
 ) -> tuple[Reading, Prior, Survey, Availability, np.ndarray]:
-    """The last is the arms in the order of `--arms`, or else of their labels."""
+    """The last is each arm's rank in the order of `--arms`, or else of their labels."""
     prior, named = Prior.of(account, driver.options), list(dict.fromkeys(map(label, driver.options.arms)))
     reading, stated = _reading(driver, account, prior, for_evaluation), None
     if not (account.is_available("always") or account.is_available("played")):
@@ -98,7 +108,10 @@ def prepared(
     if prior.arms and (new := [x for x, i in zip(arms, known, strict=True) if i < 0]):
         warn(f"--prior lacks {listed(new)}, so they start from {prior.spelled}")
     own = [
-        matched(arms if named or reading.lists_arms else prior.labels(key), reading.arms).tolist() if i in used else []
+        matched(arms if named or reading.lists_candidates else prior.labels(key), reading.arms).tolist()
+        if i in used
+        else []
         for key, i in reading.segments.items()
     ]
-    return reading, prior, survey, Availability.of(reading, survey, own, stated), matched(named or arms, reading.arms)
+    rank = np.argsort(matched(named or arms, reading.arms))
+    return reading, prior, survey, Availability.of(reading, survey, own, stated), rank

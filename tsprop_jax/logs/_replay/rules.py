@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tsprop_jax._policies import Scores
+from tsprop_jax._shapes.plain import Derived
 from tsprop_jax._tables.errors import LogError, RowError
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax.models._regression import rows_by_arm
@@ -59,13 +60,15 @@ def _called(function: Callable[[np.ndarray], Any], p: np.ndarray) -> np.ndarray:
     return shares / shares.sum(1, keepdims=True)
 
 
-def by_function(function: Callable[[np.ndarray], Any], log_p: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Log shares. Like the system itself, the function sees only the arms that were available."""
+def by_function(
+    function: Callable[[np.ndarray], Any], log_p: np.ndarray, mask: np.ndarray, rank: np.ndarray
+) -> np.ndarray:
+    """Log shares. Like the system itself, the function sees only the arms that were available, by their `rank`."""
     p, shares = np.exp(log_p), np.zeros(log_p.shape)
-    unsettled = np.isnan(p).any(1)
+    unsettled, order = np.isnan(p).any(1), np.lexsort((rank, ~mask))
     for n_available, rows in rows_by_arm(np.where(unsettled, 0, mask.sum(1))):
         if n_available:
-            cells = rows[:, None], np.nonzero(mask[rows])[1].reshape(-1, n_available)
+            cells = rows[:, None], order[rows, :n_available]
             shares[cells] = _called(function, p[cells] / p[cells].sum(1, keepdims=True))
     with np.errstate(divide="ignore"):
         return np.where(unsettled[:, None], np.nan, np.log(shares))
@@ -76,7 +79,7 @@ def check_floor(floor: float, rows: Rows, mask: np.ndarray) -> None:
     if floor and (crowded := rows.good & (floor * (n_arms := mask.sum(1)) > 1 + 1e-9)).any():
         row = int(crowded.argmax())
         problem = f"--floor is {floor:g}, above 1/{n_arms[row]}, so its {n_arms[row]} arms cannot each get that share"
-        raise RowError(row, problem)
+        raise RowError(int(rows.source[row]) if isinstance(rows, Derived) else row, problem)
 
 
 def floored(scores: Scores, floor: float) -> Scores:

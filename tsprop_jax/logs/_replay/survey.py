@@ -7,7 +7,6 @@ import numpy as np
 from tsprop_jax._tables.times import NEVER
 from tsprop_jax.logs._replay.events import Events
 from tsprop_jax.models._regression import rows_by_arm
-from tsprop_jax.ope._moments import Moments
 
 _MOST_BATCHES = 2000
 
@@ -38,7 +37,8 @@ class Survey:
     spans: dict[tuple[int, int], tuple[int, int]] = dataclasses.field(default_factory=dict)
     """For each segment and arm that was played, the first and last clock."""
     batches: Batches = dataclasses.field(default_factory=Batches)
-    rewards: Moments | None = None
+    rewards: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(4))
+    """The number of rows that have one, their trials, and the sums of the rewards and of their squares."""
     n_untimed: int = 0  # rewards that have no time of arrival
     owners: dict[int, int] = dataclasses.field(default_factory=dict)  # of each batch: a segment that has rows in it
     shares_batches: bool = False  # whether two segments have rows in one batch
@@ -51,14 +51,15 @@ class Survey:
         self.batches.add(cuts)
         has_reward = ~np.isnan(events.reward)
         self.n_untimed += int(events.trials @ (has_reward & (events.arrival == NEVER)))
-        if len(known := events.reward[has_reward]):
-            moments = Moments.of({"reward": known})
-            self.rewards = moments if self.rewards is None else self.rewards + moments
+        reward, trials = events.reward[has_reward], events.trials[has_reward]
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.rewards += np.array([np.count_nonzero(trials), trials.sum(), trials @ reward, trials @ reward**2])
         for segment, rows in rows_by_arm(events.segment):
             own, clock = cuts[rows], events.clock[rows]
             self.in_order &= bool(own[0] >= self._latest.get(segment, own[0]) and (own[1:] >= own[:-1]).all())
             self._latest[segment] = int(own[-1])
-            for arm, plays in rows_by_arm(events.action[rows]):
+            clock, action = (x[events.trials[rows] > 0] for x in (clock, events.action[rows]))
+            for arm, plays in rows_by_arm(action):
                 first, last = int(clock[plays].min()), int(clock[plays].max())
                 before = self.spans.get((segment, arm), (first, last))
                 self.spans[segment, arm] = min(before[0], first), max(before[1], last)
@@ -83,8 +84,8 @@ class Survey:
         """The clocks of each arm's first and last play."""
         return np.array(list(self.spans.values()))
 
-    @property
-    def reward_variance(self) -> float:
-        if self.rewards is None or self.rewards.n_rows < 2:
-            return 0.0
-        return self.rewards.n_rows * self.rewards.stderr({"reward": 1.0}) ** 2
+    def reward_variance(self, averaged: bool) -> float:
+        """Roughly. Totals that are `averaged` show it only by how much their means differ."""
+        n_rows, n_trials, total, squares = self.rewards
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num((squares - total**2 / n_trials) / (n_rows if averaged else n_trials)))
