@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from tsprop_jax._tables.options import plain
 from tsprop_jax._tables.rows import Rows
@@ -14,7 +14,7 @@ _OF_POSITION = re.compile(r"(^|_)(position|pos|slot|rank|place|placement)(_|$)")
 _FAR_ABOVE_ONE = 2  # a variance of the rewards that the default noise variance cannot be
 
 
-def _question(causes: dict[str, object]) -> str:
+def _question(causes: Mapping[str, object]) -> str:
     """From the causes that apply."""
     *others, last = (cause for cause, applies in causes.items() if applies)
     return f"Did the system {'; '.join(others)}; or {last}?"

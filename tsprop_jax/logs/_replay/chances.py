@@ -79,7 +79,7 @@ class Chances:
         log_p, p, sizes = np.empty(len(plays.which)), np.zeros(posteriors.mask.shape), posteriors.mask.sum(1)
         for rows, width, _ in by_length(sizes[plays.which], np.ones(len(p), bool), p.shape[1]):
             own = Plays(np.arange(len(rows)), plays.action[rows], plays.position[rows])
-            log_p[rows], p[rows, :width] = self._by_rule(posteriors.at(np.s_[plays.which[rows], :width]), own)
+            log_p[rows], p[rows, :width] = self._by_rule(posteriors.at((plays.which[rows], slice(width))), own)
         return log_p, p
 
     def _by_rule(self, posteriors: Posteriors, plays: Plays) -> tuple[np.ndarray, np.ndarray]:
