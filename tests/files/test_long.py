@@ -6,8 +6,10 @@ import pytest
 
 from tests import exact
 from tests.files.logs import read, write
+from tests.files.test_totals import assert_same
 from tsprop_jax import logs
 from tsprop_jax._shapes import long
+from tsprop_jax.logs import _learn
 
 LONG = {"request": "id", "chosen": "shown"}
 
@@ -121,3 +123,88 @@ def test_keywords_that_do_not_fit():
 def test_a_long_log_that_is_read_as_plain_gets_a_message():
     with pytest.warns(match="name 'request_id' with request= and 'shown' with chosen="):
         logs.score(LOG.rename(columns={"id": "request_id"}), {"action": list("abcdef"), "weight": [1] * 6})
+
+
+def recommender(n_requests=80):
+    """One log with candidates' features, in long form and as lists."""
+    rng = np.random.default_rng(0)
+    x, action = rng.normal(size=(n_requests, 3, 2)), rng.integers(3, size=n_requests)
+    reward = x[np.arange(n_requests), action] @ [0.3, -0.2] + rng.normal(size=n_requests)
+    lists = {"x0": list(x[..., 0]), "x1": list(x[..., 1]), "action": action, "reward": reward, "propensity": 1 / 3}
+    shown = (np.arange(3) == action[:, None]).ravel()
+    log = {"id": np.repeat(np.arange(n_requests), 3), "action": np.tile(list("abc"), n_requests), "shown": shown}
+    log |= {"x0": x[..., 0].ravel(), "x1": x[..., 1].ravel(), "reward": np.where(shown, np.repeat(reward, 3), np.nan)}
+    return pd.DataFrame(log).assign(propensity=1 / 3), pd.DataFrame(lists)
+
+
+def test_fit_counts_a_request_once():
+    log, lists = recommender()
+    wanted = logs.fit(lists, "linear", shared=True, features="x*").to_dict()
+    for shaped in log, log.sample(frac=1, random_state=0):
+        assert_same(logs.fit(shaped, "linear", shared=True, features="x*", **LONG).to_dict(), wanted, rel=1e-9)
+    packed = logs.fit(log.assign(x=list(log[["x0", "x1"]].to_numpy())), "linear", shared=True, **LONG)
+    assert packed.to_dict()["policy"]["mean"] == pytest.approx(wanted["policy"]["mean"])
+    with pytest.raises(logs.LogError, match="row 5, column 'x1' is .*: a feature is missing"):
+        logs.fit(log.assign(x1=log["x1"].where(log.index != 4)), "linear", shared=True, features="x*", **LONG)
+    with pytest.raises(logs.LogError, match="marks the candidate played with chosen="):
+        logs.fit(log, "normal", request="id")
+
+
+def test_arms_with_weights_of_their_own_read_their_own_rows_features():
+    log, _ = recommender()
+    fitted = logs.fit(log, "linear", features="x*", **LONG)
+    assert_same(stored := fitted.to_dict(), logs.fit(log[log["shown"]], "linear", features="x*").to_dict())
+    policy = {name: np.array(x) for name, x in stored["policy"].items()}
+    x = np.c_[(log[["x0", "x1"]][:3] - policy["centre"]) / policy["spread"], np.ones(3)]
+    posterior = (x * policy["mean"]).sum(1), np.linalg.norm(np.einsum("kd,kde->ke", x, policy["factor"]), axis=1)
+    scored = logs.score(log[:3], fitted, prefix="new_", **LONG)
+    np.testing.assert_allclose(scored["new_propensity"], exact.slate("Normal", posterior)[:, 0], atol=2e-6)
+
+
+def test_a_candidate_that_was_never_played_is_fitted_to_the_prior():
+    log = {"id": [1, 1], "action": ["a", "b"], "shown": [0, 1], "reward": [None, 1]}
+    assert logs.fit(log, "beta", **LONG).to_dict()["policy"]["alpha"] == [1, 2]
+
+
+def test_show_names_the_requests_and_their_candidates():
+    for (key, found), (request, own) in zip(
+        logs.show(SHUFFLED, rows=2, positions=2, **LONG).posteriors, SHUFFLED.groupby("id", sort=False), strict=False
+    ):
+        assert key == {"id": request} and list(found) == list(own["action"])
+        np.testing.assert_allclose(
+            list(found.values()), exact.slate("Normal", (own["loc"], own["scale"]), 2), atol=1e-8
+        )
+
+
+@pytest.mark.thorough
+def test_shared_weights_are_scored_as_on_lists():
+    log, lists = recommender()
+    start = logs.fit(lists, "linear", shared=True, features="x*")
+    wanted = logs.score(lists, start, all_arms=True, prefix="_")[[f"_propensity_{i}" for i in range(3)]]
+    found = logs.score(log.sample(frac=1, random_state=0), start, prefix="_", **LONG).sort_index()
+    np.testing.assert_allclose(found["_propensity"], np.ravel(wanted), atol=4e-4)
+
+
+def trained_on(monkeypatch, *arguments, **keywords):
+    """The rows that `learn` hands to the training, which is slow to compile and has tests of its own."""
+
+    def stop(policy, rows, *_, **__):
+        raise StopIteration(rows)
+
+    monkeypatch.setattr(_learn, "_trained", stop)
+    with pytest.raises(StopIteration) as stopped:
+        logs.learn(*arguments, **keywords)
+    return stopped.value.value
+
+
+def test_learn_trains_shared_weights_on_the_rows_that_lists_give(monkeypatch):
+    log, lists = recommender()
+    start = logs.fit(lists, "linear", shared=True, features="x*")
+    np.testing.assert_equal(trained_on(monkeypatch, log, start, **LONG), trained_on(monkeypatch, lists, start))
+
+
+def test_learn_gives_a_table_of_arms_only_each_requests_candidates(monkeypatch):
+    log = pd.DataFrame({"id": np.arange(120) // 2, "action": list("abbcca") * 20, "shown": [1, 0] * 60, "reward": 0})
+    start = {"action": list("abc"), "loc": [0.0] * 3, "scale": [1.0] * 3}
+    rows = trained_on(monkeypatch, log.assign(propensity=0.5), start, **LONG)
+    assert len(rows.action) == 48 and (rows.mask == (np.arange(3) != (rows.action[:, None] + 2) % 3)).all()

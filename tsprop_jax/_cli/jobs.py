@@ -25,7 +25,7 @@ def _print(result: Any, as_json: bool) -> None:
 @click.command()
 @path("POLICY")
 @as_json
-@flags(logs.show, f"positions rows action {POLICY}")
+@flags(logs.show, f"positions rows action reward {SHAPES} {POLICY}")
 def show(path: str, as_json: bool = False, **keywords: Any) -> None:
     """Print how likely POLICY is to play each arm."""
     _print(logs.show(path, **keywords), as_json)
@@ -35,7 +35,8 @@ def show(path: str, as_json: bool = False, **keywords: Any) -> None:
 @_LOG
 @output(".parquet, .csv or .jsonl; a folder with --cluster.")
 @flags(
-    logs.score, f"policy all_arms prefix epsilon double rtol on_error formula_guard cluster action {_SLATES} {POLICY}"
+    logs.score,
+    f"policy all_arms prefix epsilon double rtol on_error formula_guard cluster action reward {_SLATES} {POLICY}",
 )
 def score(path: str, **keywords: Any) -> None:
     """Copy LOG, adding each action's propensity and log_propensity."""

@@ -68,7 +68,6 @@ class Driver:
     given: Any  # the log, as the caller gave it
     log: Source
     options: Options
-    shape: Shape
     skip: bool = False
     progress: bool | None = None
     spread: cluster.Spread | None = None
@@ -91,7 +90,11 @@ class Driver:
             cluster.connected(address) if address is not None else contextlib.nullcontext() as spread,
             located(log.name),
         ):
-            yield cls(given, log, options, shape_of(log, options), skip, progress, spread)
+            yield cls(given, log, options, skip, progress, spread)
+
+    @functools.cached_property
+    def shape(self) -> Shape:
+        return shape_of(self.log, self.options)
 
     @property
     def n_rows(self) -> int:

@@ -1,22 +1,23 @@
 """Policies from tables, files and a log's own columns: rows in, propensities out."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tsprop_jax._policies.base import Policy, Question, Scores
+from tsprop_jax._policies.counts import COUNT_MARKS
 from tsprop_jax._policies.in_log import InLog
-from tsprop_jax._policies.parameters import MARKS
+from tsprop_jax._policies.parameters import MARKS, warn_of_unused
 from tsprop_jax._policies.policy_file import is_policy_file, read_policy_file
 from tsprop_jax._policies.shared import Shared
 from tsprop_jax._policies.table_file import TABLE_MARKS, read_table
 from tsprop_jax._runtime.host import one_off
 from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import listed, located
+from tsprop_jax._tables.finding import local
 from tsprop_jax._tables.opening import is_path, open_source
-from tsprop_jax._tables.options import Options, lookup
+from tsprop_jax._tables.options import Options, lookup, plain
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import warn
 
@@ -24,6 +25,7 @@ __all__ = ["MARKS", "InLog", "Policy", "Question", "Scores", "Shared", "in_log",
 
 _FEW_VALUES = 20_000  # rows times the numbers that each needs
 _FEW_RAGGED_ROWS = 40_000
+_OF_COUNTS = tuple(COUNT_MARKS)  # any two of them give the third
 _SURELY_PLAYED = 7  # an arm that is due this many plays has none once in 1,000 times
 
 
@@ -48,7 +50,7 @@ def load_policy(given: Any, options: Options, *, all_keys: bool = True) -> Polic
         return given._stored()
     if is_path(given) and is_policy_file(Path(given)):
         with located(given):
-            return read_policy_file(Path(given))
+            return read_policy_file(local(given))
     source = open_source(given, options, TABLE_MARKS, "policy")
     with located(source.name):
         return read_table(source, options, all_keys=all_keys)
@@ -58,14 +60,20 @@ def is_same(policy: Any, log: Any) -> bool:
     """Whether the log itself is given as the policy, to mean the posteriors that it holds."""
     if not (is_path(policy) and is_path(log)):
         return policy is log
-    return Path(policy) == Path(log) or (
-        os.path.exists(policy) and os.path.exists(log) and os.path.samefile(policy, log)
-    )
+    policy, log = local(policy), local(log)
+    return policy == log or (policy.exists() and log.exists() and policy.samefile(log))
 
 
-def in_log(head: Rows) -> InLog:
-    """The posteriors in the log's own columns. Warns of an arm that is likely none, as `mean_reward` would make."""
-    policy = InLog.of(head)
+def in_log(head: Rows, *, as_policy: bool = False) -> InLog:
+    """The posteriors in the log's own columns.
+
+    Warns of an unused parameter, and of an arm that is likely none, as `mean_reward` would make.
+    """
+    policy, options = InLog.of(head, as_policy=as_policy), head.options
+    used = policy.columns(head.names)
+    taken = {*map(plain, (*used, *options.named))}
+    left = [x for x in head.stored if plain(x) not in taken and not (policy.counts and plain(x).startswith(_OF_COUNTS))]
+    warn_of_unused(left, policy.family.__name__, used, options.family is not None, policy.arms or ())
     if policy.arms is None or head.options.arms or len(policy.arms) > 200:
         return policy
     action = lookup(head.names, head.options.action)

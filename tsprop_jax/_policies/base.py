@@ -8,6 +8,7 @@ import numpy as np
 
 from tsprop_jax._checks import BadValueError
 from tsprop_jax._kernels.correlated.runs import DEFAULT_TOLERANCE, RELATIVE_PROMISE
+from tsprop_jax._policies.parameters import most_extreme
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, rough_slate
 from tsprop_jax._shapes import Requests
@@ -54,6 +55,11 @@ class Scores(NamedTuple):
         labels = list(map(str, range(max(n_arms.max(initial=0, where=rows.good), n_labels))))
         action = rows.indices(n_arms) if question.played else np.full(len(rows), -1)
         return cls.blank(rows, labels, action, n_arms, question)
+
+    @property
+    def unsettled(self) -> np.ndarray:
+        """The rows that no kernel could vouch for."""
+        return np.isnan(self.log_p if self.p is None else self.log_p + self.p.sum(1))
 
     def mixed(self, epsilon: float) -> "Scores":
         """Of a policy that, with chance `epsilon`, plays its available arms in a uniformly random order instead."""
@@ -102,25 +108,42 @@ class Group(NamedTuple):
         mask = None if self.mask is None else self.mask[kept]
         return self._replace(rows=self.rows[kept], parameters=[x[kept] for x in self.parameters], mask=mask)
 
-    def reject(self, rows: Rows, error: BadValueError) -> None:
-        columns, bad = self.columns[list(self.family._rules).index(error.name)], ~error.good.reshape(len(self.rows), -1)
-        demand = error.demand.replace("enable jax_enable_x64", "pass --double")
-        alone = demand if "float" in demand else f"{error.name} {demand}"
+    def blame(self, rows: Rows, parameter: int, bad: np.ndarray, problem: str, values: Any = None) -> None:
+        """Rejects the rows where one `parameter` has a `bad` entry, naming that arm's column, entry or row."""
+        columns, bad, members = self.columns[parameter], bad.reshape(len(self.rows), -1), self.rows
         if len(columns) > 1:
-            for column, where in zip(columns, bad.T, strict=True):
-                rows.reject(self.rows[where], column, alone)
+            for column, own in zip(columns, bad.T, strict=True):
+                rows.reject(members[own], column, problem)
             return
         where, first = np.flatnonzero(bad.any(1)), bad.argmax(1)
-        arm = first * self.parameters[0].shape[1] // bad.shape[1]
-        if error.values is None or isinstance(rows, Requests):
-            return rows.reject_entries(self.rows[where], arm[where], columns[0], alone)
-        values, members = np.broadcast_to(error.values, error.good.shape).reshape(bad.shape), self.rows
+        if values is None or isinstance(rows, Requests):
+            arm = first * self.parameters[0].shape[1] // bad.shape[1]
+            return rows.reject_entries(members[where], arm[where], columns[0], problem)
+        values = np.reshape(values, bad.shape)[np.arange(len(bad)), first]
 
-        def problem(row: int) -> str:
+        def with_entry(row: int) -> str:
             i = np.searchsorted(members, row)
-            return f"entry {first[i]} is {values[i, first[i]]}, but {demand}"
+            return f"entry {first[i]} is {values[i]}, but {problem}"
 
-        rows.reject(members[where], columns[0], problem)
+        rows.reject(members[where], columns[0], with_entry)
+
+    def reject(self, rows: Rows, error: BadValueError) -> None:
+        demand = error.demand.replace("enable jax_enable_x64", "pass --double")
+        values = None if error.values is None else np.broadcast_to(error.values, error.good.shape)
+        problem = demand if "float" in demand else f"{error.name} {demand}"
+        self.blame(rows, list(self.family._rules).index(error.name), ~error.good, problem, values)
+
+    def reject_unsettled(self, rows: Rows, question: Question) -> None:
+        """These are rows that no kernel could vouch for."""
+        problem = "the posterior is outside the range where accuracy is promised"
+        if "quadrature" not in self.family._methods:
+            return rows.reject(self.rows, self.columns[0][0], f"{problem}; pass a larger --rtol, or --double")
+        problem += ", and this is its most extreme value" + "; --double widens that range" * (not question.double)
+        parameter, arm = most_extreme(self.family, self.parameters, self.mask)
+        for i, values in enumerate(self.parameters):
+            self.blame(
+                rows, i, (parameter == i)[:, None] & (arm[:, None] == np.arange(values.shape[1])), problem, values
+            )
 
 
 def by_length(
@@ -209,11 +232,6 @@ def fill(rows: Rows, group: Group, scores: Scores, question: Question) -> None:
         except BadValueError as error:
             group.reject(rows, error)
         else:
-            return reject_unsettled(rows, scores, group.columns[0][0])
-
-
-def reject_unsettled(rows: Rows, scores: Scores, column: str) -> None:
-    unsettled = np.isnan(scores.log_p if scores.p is None else scores.log_p + scores.p.sum(1))
-    rows.reject(
-        unsettled, column, "the posterior is outside the range where accuracy is promised, which --double widens"
-    )
+            if len((refused := group.only(scores.unsettled[group.rows])).rows):
+                refused.reject_unsettled(rows, question)
+            return

@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from tsprop_jax._policies.base import Group, Question, Scores, by_length, fill
+from tsprop_jax._policies.counts import Counts
 from tsprop_jax._policies.parameters import MATRICES, Parameter, expected_names, find_family, single_column
-from tsprop_jax._posteriors import MultivariateNormal, Posterior
+from tsprop_jax._posteriors import Beta, MultivariateNormal, Posterior
 from tsprop_jax._propensity.request import MOST_DIMENSIONS
 from tsprop_jax._runtime.host import is_one_off
 from tsprop_jax._shapes import Requests
@@ -23,10 +24,32 @@ from tsprop_jax._tables.rows import Rows
 def _wide_columns(names: Sequence[str], spelled: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for name in names:
-        if match := re.fullmatch(rf"(?is)\s*{spelled}[_ ](.+)", name):
+        if match := re.fullmatch(rf"(?is)\s*{re.escape(spelled)}[_ ](.+)", name):
             if found.setdefault(label(match[1]), name) != name:
                 raise LogError(f"duplicate arms: columns {found[label(match[1])]!r} and {name!r}")
     return found
+
+
+def _no_posterior(rows: Rows, as_policy: bool) -> str:
+    """What to say of a log that holds none."""
+    names, options = rows.stored, rows.options
+
+    def as_table(spelled: str) -> Parameter | None:
+        return Parameter([name], True) if (name := single_column(names, spelled)) else None
+
+    if isinstance(rows, Requests):
+        forms = "give each candidate's row one of"
+    elif find_family(as_table, options.family) or (as_policy and (Counts.find(as_table, options) or as_table("share"))):
+        given = "both the log and the policy" if as_policy else "the log"
+        return (
+            f"this is a table of arms, with one arm in each row, given as {given}. "
+            "Give it as the policy of a log of decisions, or see its own propensities with `show`. "
+            "If it is a log with a row for each request and candidate, pass --request and --chosen"
+        )
+    else:
+        forms = "give lists or columns such as loc_<arm> for one of"
+    advice = "The log was given as its own policy, so" if as_policy else "Pass --policy, or"
+    return f"no posterior in the columns {listed(names)}. {advice} {forms}: {expected_names()}"
 
 
 def _padded(lists: Lists | Matrices, rows: np.ndarray, n_arms: np.ndarray, width: int, name: str) -> np.ndarray:
@@ -49,9 +72,11 @@ class InLog:
     parameters: Sequence[Parameter]
     arms: Sequence[str] | None  # of wide columns
     n_arms: int = 0  # of lists: the least number to report
+    counts: Counts | None = None  # if the parameters are counts of successes, and of trials or failures
 
     @classmethod
-    def of(cls, rows: Rows) -> Self:
+    def of(cls, rows: Rows, *, as_policy: bool = False) -> Self:
+        """`as_policy` says that the user gave the log as its own policy."""
         names, options, is_long = rows.stored, rows.options, isinstance(rows, Requests)
         inner = {name.rpartition(".")[2]: name for name in rows.names if "." in name and name not in names}
 
@@ -66,11 +91,13 @@ class InLog:
 
         if found := find_family(as_lists, options.family):
             return cls(*found, None)
-        if is_long or not (found := find_family(as_wide, options.family)):
-            raise LogError(
-                f"no posterior in the columns {listed(names)}. Pass --policy, or give lists or columns such as "
-                f"loc_<arm> for one of: {expected_names()}"
-            )
+        found, counts = None if is_long else find_family(as_wide, options.family), None
+        if not found and (counted := Counts.find(as_lists, options)):
+            return cls(Beta, counted[1], None, counts=counted[0])
+        if not found and not is_long and (counted := Counts.find(as_wide, options)):
+            found, counts = (Beta, counted[1]), counted[0]
+        if not found:
+            raise LogError(_no_posterior(rows, as_policy))
         wide = {x.spelled: _wide_columns(names, x.spelled) for x in found[1] if x.varies}
         arms = list(dict.fromkeys(arm for columns in wide.values() for arm in columns))
         arms = list(map(label, options.arms)) or arms
@@ -82,6 +109,7 @@ class InLog:
             found[0],
             [x._replace(columns=[wide[x.spelled][a] for a in arms]) if x.varies else x for x in found[1]],
             arms,
+            counts=counts,
         )
 
     @property
@@ -99,6 +127,14 @@ class InLog:
     def score(self, rows: Rows, question: Question) -> Scores:
         return self._from_lists(rows, question) if self.arms is None else self._from_wide(rows, self.arms, question)
 
+    def _from_counts(self, rows: Rows, group: Group) -> Group:
+        if self.counts is None or not len(group.rows):
+            return group
+        for i, bad, problem in self.counts.faults(group.parameters):
+            if (bad := bad if group.mask is None else bad & group.mask).any():
+                group.blame(rows, i, bad, problem, group.parameters[i])
+        return group._replace(parameters=self.counts.posterior(group.parameters))
+
     def _from_wide(self, rows: Rows, arms: Sequence[str], question: Question) -> Scores:
         values = [x.converted(np.stack([rows.numbers(column) for column in x.columns], 1)) for x in self.parameters]
         mask = ~np.logical_and.reduce([np.isnan(v) for v, x in zip(values, self.parameters, strict=True) if x.varies])
@@ -115,12 +151,8 @@ class InLog:
         scores = Scores.blank(rows, arms, action, mask.sum(1), question)
         values = [np.broadcast_to(x, mask.shape) for x in values]
         columns = [x.columns for x in self.parameters]
-        fill(
-            rows,
-            Group(self.family, np.arange(len(rows)), values, None if mask.all() else mask, columns),
-            scores,
-            question,
-        )
+        group = Group(self.family, np.arange(len(rows)), values, None if mask.all() else mask, columns)
+        fill(rows, self._from_counts(rows, group), scores, question)
         return scores
 
     def lengths(self, rows: Rows) -> np.ndarray:
@@ -159,5 +191,7 @@ class InLog:
                 )
                 for name, x in named.items()
             ]
-            fill(rows, Group(self.family, members, parameters, mask, columns), scores, question)
+            fill(
+                rows, self._from_counts(rows, Group(self.family, members, parameters, mask, columns)), scores, question
+            )
         return scores

@@ -9,8 +9,9 @@ import numpy as np
 from tsprop_jax._policies.base import Question, Scores
 from tsprop_jax._policies.candidates import arms_of, by_shares
 from tsprop_jax._shapes import Requests
+from tsprop_jax._tables.errors import MOST_ARMS
 from tsprop_jax._tables.labels import matched
-from tsprop_jax._tables.options import find
+from tsprop_jax._tables.options import find, plain
 from tsprop_jax._tables.rows import Problem, Rows
 from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants
 
@@ -94,8 +95,11 @@ class Keyed:
         key = self.key(rows)
         action = rows.actions({x: i for i, x in enumerate(self.labels)}) if question.played else np.full(len(rows), -1)
         slot = self._slots(key, action)
-        scores = Scores.blank(rows, self.labels, np.where(slot < 0, -1, action), (self.arm >= 0).sum(1)[key], question)
-        return key, slot, scores._replace(lacking=self._lacking(key))
+        n_arms = (self.arm >= 0).sum(1)[key]
+        # Where each position has its own arms, their number does not limit the position.
+        limit = MOST_ARMS if plain(rows.options.position or "") in map(plain, self.on) else n_arms
+        scores = Scores.blank(rows, self.labels, np.where(slot < 0, -1, action), limit, question)
+        return key, slot, scores._replace(n_available=n_arms, lacking=self._lacking(key))
 
     def candidates(self, rows: Requests) -> tuple[np.ndarray, np.ndarray, Problem]:
         """Each candidate's key, its slot under that key, and what to say of one that has none."""

@@ -1,13 +1,15 @@
-"""Tells a posterior's family from the names of columns."""
+"""Tells a posterior's family from the names of columns, and which of them it leaves unused."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tsprop_jax._posteriors import FAMILIES, Posterior
-from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.options import plain
+from tsprop_jax._tables.wording import warn
 
 _OTHER_NAMES = {
     "loc": ("mean",),
@@ -16,9 +18,14 @@ _OTHER_NAMES = {
     "concentration": ("shape",),
 }
 _IF_WANTED = {"concentration": ("alpha",), "rate": ("beta",)}  # names that are taken so only with --family gamma
+_USUAL_COUNT = 300  # midway from 0.01 to 1e7, in logs
 _SQUARED = ("variance", "var")
 MATRICES = ("covariance", "cov", "factor")  # only lists can hold these
 MARKS = frozenset(name for family in FAMILIES for own in family._rules for name in (own, *_OTHER_NAMES.get(own, ())))
+_MISTAKEN = {  # names that are read as no parameter, though they were surely meant as one
+    *("mu", "location", "offset", "shift", "sigma", "stddev", "stdev", "stderr", "se", "precision"),
+    *("nu", "dof", "degrees_of_freedom", "prior_alpha", "prior_beta", "alpha_prior", "beta_prior"),
+}
 FAMILY_NAMES = {family.__name__.lower(): family for family in FAMILIES}
 
 
@@ -65,4 +72,48 @@ def find_family(
 
 
 def expected_names() -> str:
-    return "; ".join(", ".join(family._rules) for family in FAMILIES[::-1])
+    return "; ".join([*(", ".join(family._rules) for family in FAMILIES[::-1]), "successes, trials"])
+
+
+def warn_of_unused(
+    left: Iterable[str], family: str, used: Sequence[str], chosen: bool, arms: Sequence[str] = ()
+) -> None:
+    """Of the columns `left`, any that is named as a parameter is, alone or followed by one of the `arms`.
+
+    Where the family was `chosen` by the user, a whole other family's columns are no surprise.
+    """
+    endings, spelled = {f"_{plain(arm)}" for arm in arms}, {}
+    for name in left:
+        text = plain(name)
+        for stem in (text, *(text[:i] for i, x in enumerate(text) if x == "_" and text[i:] in endings)):
+            if stem in MARKS or stem in _MISTAKEN or stem in ("successes", "failures", "trials", "share"):
+                spelled[name] = stem
+    stems = set(spelled.values())
+    if chosen and (stems == {"df"} or any(stems >= set(x) for x in _whole_sets())):
+        return
+    if spelled:
+        looks = "looks like a parameter, but is" if len(spelled) == 1 else "look like parameters, but are"
+        warn(
+            f"{listed(spelled)} {looks} not used: the policy is read as {family}, from {listed(used, 4)}. "
+            "If that is right, drop or rename the rest"
+        )
+
+
+def _whole_sets() -> Iterable[tuple[str, ...]]:
+    """Every way to spell every family's parameters."""
+    for family in FAMILIES:
+        yield from itertools.product(*((own, *_OTHER_NAMES.get(own, ())) for own in family._rules))
+
+
+def most_extreme(family: type[Posterior], parameters: Sequence[np.ndarray], mask: Any) -> tuple[np.ndarray, np.ndarray]:
+    """In each row of [row, arm] parameters, the indices of the parameter and the arm that are likeliest to be refused.
+
+    Counts are measured from the middle of their promised range, and a place or a spread from the row's usual one.
+    """
+    mask, distances = np.broadcast_to(True if mask is None else mask, parameters[0].shape), []
+    for name, values in zip(family._rules, parameters, strict=True):
+        size = np.abs(values.astype(np.float64)).reshape(*mask.shape, -1).max(-1)
+        size = np.ma.masked_array(np.log(np.maximum(size, np.finfo(float).tiny)), ~mask | (size == 0))
+        usual = np.log(_USUAL_COUNT) if name in ("alpha", "beta", "concentration") else np.ma.median(size, 1)[:, None]
+        distances.append((size - usual if name == "loc" else abs(size - usual)).filled(0) * (name != "df"))
+    return np.divmod(np.hstack(distances).argmax(1), mask.shape[1])

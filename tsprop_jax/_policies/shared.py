@@ -11,12 +11,17 @@ from tsprop_jax._policies.base import Group, Question, Scores, by_length, fill
 from tsprop_jax._posteriors import LowRankNormal
 from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import MOST_ARMS, MOST_FEATURES, LogError
-from tsprop_jax._tables.numbers import holds_lists, holds_matrices
+from tsprop_jax._tables.numbers import decoded, holds_lists, holds_matrices, is_list, is_text, matches
 from tsprop_jax._tables.options import feature_names, find
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax.models._weights import with_shared_factor
 
 _BY_CANDIDATE = "a list with an entry for each candidate. For a log with a row for each, pass --request and --chosen"
+
+
+def _holds_vectors(column: pa.Array) -> bool:
+    column = decoded(column)
+    return bool(matches(column, r"^\s*\[").any()) if is_text(column.type) else is_list(column.type)
 
 
 class Candidates(NamedTuple):
@@ -53,7 +58,7 @@ class Layout:
         """The columns of `--features`, or else the log's one column of lists of lists."""
         names = feature_names(head.names, head.options)
         is_long = isinstance(head, Requests)
-        holds_features = holds_lists if is_long else holds_matrices
+        holds_features = _holds_vectors if is_long else holds_matrices
         if not names and len(names := [x for x in head.names if holds_features(head.column(x))]) != 1:
             raise LogError("--shared needs --features: the columns that describe each candidate")
         sizes = []

@@ -7,9 +7,10 @@ from typing import Self
 import jax
 import numpy as np
 
-from tsprop_jax._policies.base import Question, Scores, greedy, reject_unsettled
+from tsprop_jax._policies.base import Question, Scores, greedy
 from tsprop_jax._policies.candidates import by_posteriors
 from tsprop_jax._policies.keyed import Keyed
+from tsprop_jax._policies.parameters import most_extreme
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, slate_propensities
 from tsprop_jax._runtime.host import one_off
@@ -29,6 +30,8 @@ class ArmTable(Keyed):
     parameters: Sequence[np.ndarray]
     on: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     keys: dict[tuple[int, ...], int] = dataclasses.field(default_factory=lambda: {(): 0})
+    row: np.ndarray | None = None  # each slot's row in the table that this was read from
+    read: Sequence[str] = ()  # that table's columns of parameters
     _known: dict[tuple[bool, int], np.ndarray] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -88,6 +91,17 @@ class ArmTable(Keyed):
             values[position == place] = self._cache(False, place)[key[position == place]]
         return values[case]
 
+    def refusal(self, key: int) -> str:
+        """What to say when a key's posterior could not be computed."""
+        own = [x[[key]] for x in self.parameters]
+        slot = most_extreme(self.family, own, self.arm[[key]] >= 0)[1][0]
+        values = ", ".join(f"{name}={x[0, slot]:g}" for name, x in zip(self.family._rules, own, strict=True))
+        row = "" if self.row is None else f", in row {self.row[key, slot] + 1} of the table of arms"
+        return (
+            f"the posterior{f' under {self.spelled(key)}' * bool(self.on)} is outside the range where accuracy is "
+            f"promised. Its most extreme arm is {self.labels[self.arm[key, slot]]!r}{row}, with {values}"
+        )
+
     def _greedy(self, key: np.ndarray, position: np.ndarray) -> np.ndarray:
         return greedy(self.family, [x[key] for x in self.parameters], self.arm[key] >= 0, position)
 
@@ -95,8 +109,8 @@ class ArmTable(Keyed):
         if isinstance(rows, Requests):
             key, slot, lacking = self.candidates(rows)
             rows.file.reject(slot < 0, rows.file.action_column, lacking)
-            own = [x[key, slot] for x in self.parameters]
-            return by_posteriors(rows, self.family, own, rows.file.action_column, question._replace(double=True))
+            parameters, blamed = [x[key, slot] for x in self.parameters], rows.file.action_column
+            return by_posteriors(rows, self.family, parameters, blamed, question._replace(double=True))
         key, slot, scores = self.blank(rows, question)
         action = scores.action
         if scores.p is not None and scores.available is not None:
@@ -111,5 +125,5 @@ class ArmTable(Keyed):
                 scores.log_p[known] = np.log(scores.p[known, action[known]])
         else:
             scores.log_p[known] = self.log_p(key[known], slot[known], scores.position[known])
-        reject_unsettled(rows, scores, rows.action_column if question.played else rows.names[0])
+        rows.reject(scores.unsettled, None, lambda row: self.refusal(key[row]))
         return scores

@@ -2,24 +2,37 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
+from tsprop_jax._policies.counts import COUNT_MARKS, Counts
 from tsprop_jax._policies.fixed import Fixed
-from tsprop_jax._policies.keyed import distinct_rows
-from tsprop_jax._policies.parameters import MARKS, MATRICES, Parameter, expected_names, find_family, single_column
+from tsprop_jax._policies.keyed import ShareTable, distinct_rows
+from tsprop_jax._policies.parameters import (
+    MARKS,
+    MATRICES,
+    Parameter,
+    expected_names,
+    find_family,
+    single_column,
+    warn_of_unused,
+)
 from tsprop_jax._policies.table import ArmTable
-from tsprop_jax._posteriors import Beta
-from tsprop_jax._tables.errors import MOST_ARMS, MOST_TABLE_ROWS, LogError, listed, located
+from tsprop_jax._posteriors import Beta, Posterior
+from tsprop_jax._tables.errors import MOST_ARMS, MOST_TABLE_ROWS, LogError, RowError, listed, located
+from tsprop_jax._tables.labels import lookalikes
 from tsprop_jax._tables.options import Options, find, lookup, plain
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Source
 from tsprop_jax._tables.times import AMBIGUOUS, instants
+from tsprop_jax._tables.wording import warn
 
 _ARM_NAMES = frozenset(("action", "arm"))
-_COUNTS, _SHARES = ("successes", "trials", "failures"), ("share", "probability", "propensity", "weight")
-TABLE_MARKS = MARKS | _ARM_NAMES | {*_COUNTS, "share"}
+_OTHER_SHARES = ("probability", "propensity", "weight")
+TABLE_MARKS = MARKS | _ARM_NAMES | COUNT_MARKS | {"share"}
+_ROUNDED = 0.02  # how far from 1 shares may add up to; they are then scaled
 _MOST_SLOTS = 20_000_000  # keys times the most arms under one
 
 
@@ -59,78 +72,111 @@ def _key_column(rows: Rows, name: str) -> tuple[np.ndarray, list[str]]:
     return merged[index], [texts[i] for i in kept]
 
 
-def _from_counts(rows: Rows, counts: dict[str, str]) -> list[np.ndarray]:
-    """A Beta posterior, from the prior of `--prior` or else a uniform one."""
-    prior = {"alpha": 1.0, "beta": 1.0} | dict(rows.options.prior)
-    if len(prior) > 2 or not min(prior.values()) > 0:
-        raise LogError("--prior must give a table of counts a positive alpha and beta, as in alpha=1,beta=1")
-    found = {what: rows.finite(name, "count") for what, name in counts.items()}
-    for what, values in found.items():
-        rows.reject(values < 0, counts[what], "a count cannot be negative")
-    failures = found["trials"] - found["successes"] if "trials" in found else found["failures"]
-    rows.reject(failures < 0, counts["successes"], "there are more successes than trials")
-    return [prior["alpha"] + found["successes"], prior["beta"] + failures]
+class _Listing(NamedTuple):
+    """Where each of a table's rows goes in arrays of [key, slot]."""
+
+    labels: list[str]
+    on: dict[str, list[str]]
+    keys: dict[tuple[int, ...], int]
+    arm: np.ndarray
+    row: np.ndarray  # -1 in an unused slot
+
+    @classmethod
+    def of(cls, rows: Rows, taken: Sequence[str], what: str) -> Self:
+        """Raises at the table's first bad row. `what` is what a key has, for a message."""
+        options, names = rows.options, rows.stored
+        on = [find(names, name, "check --on") for name in options.on]
+        arm_column = arm_column_of(names, [*on, *taken], options)
+        (arm, labels), parts = rows.labels(arm_column), [_key_column(rows, name) for name in on]
+        keys, key = distinct_rows([index for index, _ in parts]) if on else ([()], np.zeros(len(rows), np.int64))
+        order = np.lexsort((arm, key))
+        again = order[1:][(np.diff(key[order]) == 0) & (np.diff(arm[order]) == 0)]
+        free = [name for name in names if name not in (*on, *taken, arm_column)]
+        advice = "under the same key" if on else f"in the table; if it holds {what} per key, name the keys with --on"
+        rows.reject(again, arm_column, f"a duplicate arm {advice}" + f". Other columns: {listed(free)}" * bool(free))
+        rows.raise_first()
+        for name, texts in zip([arm_column, *on], [labels, *(texts for _, texts in parts)], strict=True):
+            if warning := lookalikes(texts, name):
+                warn(warning)
+
+        sizes = np.bincount(key)
+        if sizes.max() > (limit := min(MOST_ARMS, _MOST_SLOTS // len(sizes))):
+            raise LogError(f"{sizes.max():,} arms are more than the limit of {limit:,}")
+        row = np.full((len(sizes), sizes.max()), -1)
+        row[np.arange(sizes.max()) < sizes[:, None]] = order
+        distinct = {name: texts for name, (_, texts) in zip(options.on, parts, strict=True)}
+        return cls(labels, distinct, {x: i for i, x in enumerate(keys)}, np.where(row < 0, -1, arm[row]), row)
+
+    def packed(self, column: np.ndarray, unused: float) -> np.ndarray:
+        return np.where(self.row < 0, unused, column[self.row])
 
 
-def _shares(source: Source, options: Options, column: str) -> Fixed:
-    rows, arm_column = whole(source, options), arm_column_of(source.schema.names, [column], options)
-    (arm, labels), share = rows.labels(arm_column), rows.finite(column, "share")
+def _shares(rows: Rows, column: str) -> Fixed | ShareTable:
+    share = rows.finite(column, "share")
     rows.reject(share < 0, column, "a share cannot be negative")
-    rows.reject(arm != np.arange(len(rows)), arm_column, "a duplicate arm")
-    rows.raise_first()
-    if plain(column) != "weight" and min(abs(share.sum() - 1), abs(share.sum() / 100 - 1)) > 0.02 or not share.any():
-        raise LogError(f"the shares in {column!r} add up to {share.sum():g}, and not to 1 or 100")
-    return Fixed(labels, share / share.sum())
+    listing = _Listing.of(rows, [column], "one set of shares")
+    shares = listing.packed(share, 0)
+    total, first = shares.sum(1), np.where(listing.row < 0, len(rows), listing.row).min(1)
+    off = np.minimum(abs(total - 1), abs(total / 100 - 1)) > _ROUNDED
+    table = ShareTable(
+        listing.labels, listing.arm, shares / np.where(total, total, 1)[:, None], listing.on, listing.keys
+    )
+    if len(bad := np.flatnonzero(total == 0 if plain(column) == "weight" else off)):
+        key = int(bad[first[bad].argmin()])
+        under = f" under {table.spelled(key)}" * bool(table.on)
+        raise RowError(
+            int(first[key]), f"the shares in {column!r}{under} add up to {total[key]:g}, and not to 1 or 100"
+        )
+    return table if table.on else Fixed(table.labels, table.shares[0])
 
 
-def read_table(source: Source, options: Options, *, all_keys: bool) -> ArmTable | Fixed:
+def _posteriors(rows: Rows, family: type[Posterior], parameters: list[Parameter], counts: Counts | None) -> ArmTable:
+    columns = [x.columns[0] for x in parameters]
+    values = [x.converted(rows.numbers(x.columns[0]).astype(np.float64)) for x in parameters]
+    if counts:
+        for i, bad, problem in counts.faults(values):
+            rows.reject(bad, columns[i], problem)
+        values = counts.posterior(values)
+    for rule, x, value in zip(family._rules.values(), parameters, values, strict=True):
+        rows.reject(~rule.holds(value), x.columns[0], f"{x.spelled} must be {rule.wording}")
+    listing = _Listing.of(rows, columns, "one posterior")
+    packed = [listing.packed(x, 1) for x in values]
+    return ArmTable(family, listing.labels, listing.arm, packed, listing.on, listing.keys, listing.row, columns)
+
+
+def _share_column(names: Sequence[str], options: Options) -> str | None:
+    """A log too may have a `propensity` or a `weight`, so those count only in a table with few other columns."""
+    others = _OTHER_SHARES if len(names) - len(options.on) <= 3 else ()
+    return next(filter(None, (single_column(names, x) for x in ("share", *others))), None)
+
+
+def read_table(source: Source, options: Options, *, all_keys: bool) -> ArmTable | Fixed | ShareTable:
     names = source.schema.names
-    if not all_keys:
-        options = dataclasses.replace(options, on=tuple(name for name in options.on if lookup(names, name)))
+    on = [name for name in options.on if all_keys or lookup(names, name)]
 
     def locate(spelled: str) -> Parameter | None:
         name = None if spelled in MATRICES else single_column(names, spelled)
         return None if name is None else Parameter([name], True)
 
-    counts = {what: name for what in _COUNTS if (name := single_column(names, what))}
-    found, on = find_family(locate, options.family), [find(names, name, "check --on") for name in options.on]
+    found, share = find_family(locate, options.family), single_column(names, "share")
+    # Beside shares, counts under other names are the results that a dashboard shows, and no posterior.
+    counted = None if found or (share and not locate("successes")) else Counts.find(locate, options)
+    if not (found or counted) and options.position and lookup(names, options.position):
+        on += [options.position] * (plain(options.position) not in map(plain, on))
+    options = dataclasses.replace(options, on=tuple(on))
+    table: ArmTable | Fixed | ShareTable
     if found:
-        (family, parameters), rows = found, whole(source, options)
-        values = [x.converted(rows.numbers(x.columns[0]).astype(np.float64)) for x in parameters]
-        for rule, x, value in zip(family._rules.values(), parameters, values, strict=True):
-            rows.reject(~rule.holds(value), x.columns[0], f"{x.spelled} must be {rule.wording}")
-        taken = [x.columns[0] for x in parameters]
-    elif "successes" in counts and len(counts) > 1 and options.family in (None, "beta"):
-        family, rows, taken = Beta, whole(source, options), list(counts.values())
-        values = _from_counts(rows, counts)
-    elif len(names) <= 3 and not on and (share := next(filter(None, (single_column(names, x) for x in _SHARES)), None)):
-        return _shares(source, options, share)
+        table = _posteriors(whole(source, options), *found, None)
+    elif counted:
+        table = _posteriors(whole(source, options), Beta, counted[1], counted[0])
+    elif share := _share_column(names, options):
+        table = _shares(whole(source, options), share)
     else:
         raise LogError(
-            f"no posterior in the columns {listed(names)}. "
-            f"A table of arms needs one of: {expected_names()}; successes, trials; share"
+            f"no posterior in the columns {listed(names)}. A table of arms needs one of: {expected_names()}; share. "
+            "Counts under other names can be named with --reward and --trials"
         )
-    arm_column = arm_column_of(names, [*on, *taken], options)
-    arm, labels = rows.labels(arm_column)
-    parts = [_key_column(rows, name) for name in on]
-    keys, key = distinct_rows([index for index, _ in parts]) if on else ([()], np.zeros(len(rows), np.int64))
-    order = np.lexsort((arm, key))
-    again = order[1:][(np.diff(key[order]) == 0) & (np.diff(arm[order]) == 0)]
-    advice = "under the same key" if on else "in the table; if it holds one posterior per key, name the keys with --on"
-    rows.reject(again, arm_column, f"a duplicate arm {advice}")
-    rows.raise_first()
-
-    sizes = np.bincount(key)
-    if sizes.max() > MOST_ARMS or len(sizes) * sizes.max() > _MOST_SLOTS:
-        raise LogError(f"{sizes.max():,} arms are more than the limit of {min(MOST_ARMS, _MOST_SLOTS // len(sizes)):,}")
-    used = np.arange(sizes.max()) < sizes[:, None]
-
-    def packed(column: np.ndarray, unused: float) -> np.ndarray:
-        table = np.full(used.shape, unused, column.dtype)
-        table[used] = column[order]
-        return table
-
-    distinct = {name: texts for name, (_, texts) in zip(options.on, parts, strict=True)}
-    return ArmTable(
-        family, labels, packed(arm, -1), [packed(x, 1) for x in values], distinct, {x: i for i, x in enumerate(keys)}
-    )
+    kind, used = (table.family.__name__, table.read) if isinstance(table, ArmTable) else ("fixed shares", [str(share)])
+    taken = {*map(plain, (*used, *on, options.action)), *(COUNT_MARKS if counted else ())}
+    warn_of_unused([name for name in names if plain(name) not in taken], kind, used, options.family is not None)
+    return table

@@ -55,8 +55,8 @@ class TrainableLinear:
     unit: np.ndarray  # of each input's weight
 
     @classmethod
-    def of(cls, start: Linear, inputs: np.ndarray) -> tuple[Self, tuple[np.ndarray, ...]]:
-        """Also the features to train on: the inputs, and what the start makes of them."""
+    def of(cls, start: Linear, inputs: np.ndarray, typical: Any) -> tuple[Self, tuple[np.ndarray, ...]]:
+        """Also the features to train on: the inputs, and what the start makes of them. `typical` rows set the unit."""
         parts = [
             factored_posterior(np, x, start.mean, start.factor) for x in np.array_split(inputs, len(inputs) // 8192 + 1)
         ]
@@ -64,8 +64,8 @@ class TrainableLinear:
             np.vstack([x.loc - x.loc.max(1, keepdims=True) for x in parts]),
             np.vstack([x.scale for x in parts]),
         )
-        size = np.sqrt((inputs**2).mean(0))
-        unit = _unit(loc, scale) / np.where(size > 0, size, 1) * min(1, 3 / np.sqrt(len(size)))
+        size = np.sqrt((inputs[typical] ** 2).mean(0))
+        unit = _unit(loc[typical], scale[typical]) / np.where(size > 0, size, 1) * min(1, 3 / np.sqrt(len(size)))
         return cls(start, unit), tuple(x.astype(np.float32) for x in (inputs * unit, loc, scale))
 
     @property

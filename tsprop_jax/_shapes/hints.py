@@ -52,12 +52,19 @@ def _are_totals(name: str, trials: np.ndarray, outcome: np.ndarray) -> bool:
     return is_rate and _is_whole(outcome * trials) and not _is_whole(outcome * 100)
 
 
+def _is_of_one_arm(name: str, names: list[str]) -> bool:
+    """As `trials_red` is, beside `trials_blue`: it then belongs to a posterior."""
+    stem, _, rest = plain(name).partition("_")
+    return not _OF_TRIALS.search(rest) and sum(plain(x).startswith(f"{stem}_") for x in names) > 1 and bool(rest)
+
+
 def _trials_column(head: Rows, free: list[str]) -> str | None:
     rewards = [name for name in head.stored if plain(name) == plain(head.options.reward)]
     outcomes = _numeric(head, rewards or [name for name in free if _OF_OUTCOMES.search(plain(name))])
     if all(np.isin(x[np.isfinite(x)], (0, 1)).all() for x in outcomes.values()):
         return None
-    for name, trials in _numeric(head, [name for name in free if name not in outcomes]).items():
+    others = [name for name in free if name not in outcomes]
+    for name, trials in _numeric(head, [name for name in others if not _is_of_one_arm(name, others)]).items():
         if any(_are_totals(name, trials, outcome) for outcome in outcomes.values()):
             return name
     return None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +12,27 @@ import numpy as np
 from tsprop_jax import ope
 from tsprop_jax._driver import Driver, progress
 from tsprop_jax._policies import Policy, Question, Shared, load_policy
+from tsprop_jax._policies.candidates import arms_of
 from tsprop_jax._policies.linear import Linear, Standardiser
 from tsprop_jax._policies.policy_file import Storable, write_policy_file
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._policies.trainable import TrainableLinear, TrainableShared, TrainableTable, with_features
 from tsprop_jax._propensity.api import log_weight_numerator
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import LogError, PlacedError
 from tsprop_jax._tables.options import feature_names
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
+from tsprop_jax.logs._fit import refuse_averaged
+from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import PolicyResult, Table, check_policy_output, estimate_cells, estimate_header
+from tsprop_jax.logs._rtol import automatic_rtol
 from tsprop_jax.logs._steps import logged_columns, policy_of
+from tsprop_jax.ope import _formulas
 
 _TEST_SHARE = 0.2
 _FEWEST_ROWS = 50
+_MOST_DECISIONS = 2_000_000  # of totals, that training draws its batches from; 2,000 steps see half as many
+_LACKING = "the starting policy has no such arm"
 _TRAINING_RTOL = 0.03  # for shared weights: a batch's own noise is far larger
 
 
@@ -42,6 +49,7 @@ class Learned(PolicyResult):
     n_skipped: int
     confidence: float
     cost: bool
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def clear_gain(self) -> bool:
@@ -60,11 +68,13 @@ class Learned(PolicyResult):
             if self.clear_gain
             else f"There is no clear gain: {why}. Keep the start, or log more rows.",
             *(f"Take care: {warning}" for warning in self.warnings),
+            *self.notes,
         ]
 
     def _content(self) -> dict[str, Any]:
         counts, training = {"n": self.n_rows, "n_test": self.n_test, "skipped": self.n_skipped}, self.training
-        summary = {name: getattr(self, name) for name in ("start", "learned", "difference", "warnings", "clear_gain")}
+        shown = "start", "learned", "difference", "warnings", "notes", "clear_gain"
+        summary = {name: getattr(self, name) for name in shown}
         return (
             counts
             | summary
@@ -72,32 +82,56 @@ class Learned(PolicyResult):
         )
 
 
-def _own_columns(rows: Rows, start: Storable, features: list[str]) -> tuple[Any, np.ndarray, np.ndarray]:
-    """Each row's features, action and number of arms."""
+def _among_candidates(rows: Requests, labels: list[str], features: list[str]) -> np.ndarray:
+    """Which of a start's arms each request had. Such a start reads one set of features for all of them."""
+    arms, available = arms_of(rows, labels), np.zeros((len(rows), len(labels)), bool)
+    rows.file.reject(arms < 0, rows.action_column, _LACKING)
+    available[rows.owner, arms] = True
+    differs = rows.file.features(features) != rows.features(features)[rows.owner]
+    for name, bad in zip(features, differs.T, strict=True):
+        rows.file.reject(bad, name, "it differs between the request's candidates; start from `fit --shared`")
+    return available
+
+
+def _own_columns(rows: Rows, start: Storable, features: list[str]) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    """Each row's features and action, and which arms it had, unless it had all."""
     if isinstance(start, Shared):
         found = start.layout.read(rows)
-        inputs = start.inputs(found.padded(np.arange(len(rows)), max(found.counts.max(initial=0), 1)))
-        return inputs.astype(np.float32), found.played(rows)[0], found.counts
+        inputs = start.inputs(found.padded(np.arange(len(rows)), width := max(found.counts.max(initial=0), 1)))
+        return inputs.astype(np.float32), found.played(rows)[0], np.arange(width) < found.counts[:, None]
     action = rows.actions({x: i for i, x in enumerate(start.labels)})
-    rows.reject(action < 0, rows.action_column, "the starting policy has no such arm")
-    return rows.features(features), action, np.full(len(rows), len(start.labels))
+    rows.reject(action < 0, rows.action_column, _LACKING)
+    available = _among_candidates(rows, start.labels, features) if isinstance(rows, Requests) else None
+    return rows.features(features), action, available
 
 
 def _good_rows(
     start: Storable, features: list[str], logging: Policy | None, rtol: float | None, rows: Rows
 ) -> list[Any]:
-    (inputs, action, n_arms), position = _own_columns(rows, start, features), rows.positions()
+    (inputs, action, available), position = _own_columns(rows, start, features), rows.positions()
     if rows.options.position:
+        n_arms = start.width if isinstance(start, ArmTable) else len(start.mean)
+        n_arms = n_arms if available is None else available.sum(1)
         rows.reject(position >= n_arms, rows.position_column, "the position is past the last arm")
     log_p = rows.logged() if logging is None else logging.score(rows, Question(rtol=rtol)).log_p
     rows.reject(log_p == -np.inf, rows.action_column, "the logging policy has no such arm, or never plays it")
-    return [x[rows.good] for x in (inputs, action, rows.rewards(), log_p, position, n_arms)]
+    columns = inputs, available, action, rows.rewards(), log_p, position, rows.counts
+    return [None if x is None else x[rows.good] for x in columns]
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """Batches with fewer candidates than others are padded."""
+    if parts[0] is None or parts[0].ndim == 1:
+        return parts[0] if parts[0] is None else np.concatenate(parts)
+    most = max(x.shape[1] for x in parts)
+    return np.concatenate([np.pad(x, [(0, 0), (0, most - x.shape[1]), (0, 0)][: x.ndim]) for x in parts])
 
 
 def _read(driver: Driver, start: Storable, features: list[str], logging: Policy | None, rtol: float | None) -> Any:
+    """The good rows as a `Log`, and their counts if they are totals."""
     from tsprop_jax.learn import Log
 
-    head = driver.head()
+    refuse_averaged(head := driver.head(), "judging the learned policy needs")
     if logging is None:
         head.logged()  # names a missing column among all of the log's
     columns = [head.reward_column, *features, *logged_columns(head, logging or start)]
@@ -107,16 +141,13 @@ def _read(driver: Driver, start: Storable, features: list[str], logging: Policy 
         raise LogError(
             f"{n_rows} good rows are too few to train, stop and judge on; at least {_FEWEST_ROWS} are needed"
         )
-    most = max(part[0].shape[1] for part in parts)
-    for part in parts if isinstance(start, Shared) else ():
-        part[0] = np.pad(part[0], ((0, 0), (0, most - part[0].shape[1]), (0, 0)))
-    inputs, action, reward, log_p, position, n_arms = map(np.concatenate, zip(*parts, strict=True))
-    mask = np.arange(most) < n_arms[:, None] if isinstance(start, Shared) and n_arms.min() < most else None
-    return Log(inputs, action, reward, log_p, position if position.any() else None, mask)
+    inputs, mask, action, reward, log_p, position, counts = map(_joined, zip(*parts, strict=True))
+    mask = None if mask is None or mask.all() else mask
+    return Log(inputs, action, reward, log_p, position if position.any() else None, mask), counts
 
 
-def _prepared(driver: Driver, start: Policy, logging: Policy | None, rtol: float | None) -> tuple[Any, Any]:
-    """The policy as a function of its parameters, and the rows to train it on."""
+def _prepared(driver: Driver, start: Policy, logging: Policy | None, rtol: float | None) -> tuple[Any, Any, Any]:
+    """The policy as a function of its parameters, the rows to train it on, and their counts."""
     if not isinstance(start, Storable) or (isinstance(start, ArmTable) and start.on):
         raise LogError("the start must be one policy: a policy file, or a table of posteriors without keys")
     names = driver.head().names
@@ -125,16 +156,51 @@ def _prepared(driver: Driver, start: Policy, logging: Policy | None, rtol: float
         if features and set(features) != set(start.columns(names)):
             raise LogError("--features differs from the starting policy's features; leave it out, or fit a new start")
         features = start.columns(names)
-    log = _read(driver, start, features, logging, rtol)
+    log, counts = _read(driver, start, features, logging, rtol)
+    # Units are taken from the decisions, not from the totals that stand for them.
+    typical = slice(None) if counts is None else _decisions(counts, np.random.default_rng(0))
     if isinstance(start, Shared):
-        return TrainableShared.of(start, log.features), log
+        return TrainableShared.of(start, log.features[typical]), log, counts
     if isinstance(start, ArmTable):
         if not features:
-            return TrainableTable(start), log._replace(features=None)
-        spread = log.features.std(0)
-        start = with_features(start, Standardiser(features, log.features.mean(0), np.where(spread > 0, spread, 1)))
-    policy, inputs = TrainableLinear.of(start, start.inputs.standardised(log.features))
-    return policy, log._replace(features=inputs)
+            return TrainableTable(start), log._replace(features=None), counts
+        centre, spread = log.features[typical].mean(0), log.features[typical].std(0)
+        start = with_features(start, Standardiser(features, centre, np.where(spread > 0, spread, 1)))
+    policy, inputs = TrainableLinear.of(start, start.inputs.standardised(log.features), typical)
+    return policy, log._replace(features=inputs), counts
+
+
+def _decisions(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The row of each decision that totals stand for, or of a sample of them that is as large as training can use."""
+    if counts.sum() > _MOST_DECISIONS:
+        counts = rng.binomial(counts, _MOST_DECISIONS / counts.sum())
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def _split(n_rows: int, counts: np.ndarray | None, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """The rows to train on, the rows to judge on, and how many decisions each of the latter stands for."""
+    if counts is not None and counts.sum() > _MOST_DECISIONS:
+        held = rng.binomial(counts, _TEST_SHARE)
+        return _decisions(counts - held, rng), np.flatnonzero(held), held[held > 0]
+    order = rng.permutation(np.arange(n_rows) if counts is None else _decisions(counts, rng))
+    test, rest = np.split(order, [round(_TEST_SHARE * len(order))])
+    return rest, test, np.ones(len(test), np.int64)
+
+
+def _judged(reward: np.ndarray, weights: Sequence[np.ndarray], counts: np.ndarray, confidence: float) -> list[Any]:
+    """By beta-IPS: the estimate from each of two `weights`, and the second's gain over the first."""
+    n_rows, found = counts.sum(), []
+    for weight in weights:
+        terms = _formulas.row_terms(reward, weight)
+        value, slopes = _formulas.FORMULAS["beta_ips"](mean := {name: counts @ x / n_rows for name, x in terms.items()})
+        influence = sum(slope * (terms[name] - mean[name]) for name, slope in slopes.items())
+        found.append((value, influence, _formulas.effective_size("beta_ips", mean, n_rows)))
+    before, after = found
+    found.append((after[0] - before[0], after[1] - before[1], min(before[2], after[2])))
+    return [
+        _formulas.with_interval(value, np.sqrt(counts @ influence**2 / n_rows / (n_rows - 1)), ess, confidence)
+        for value, influence, ess in found
+    ]
 
 
 def _trained(policy: Any, log: Any, output: Path | None, wanted: bool | None, **settings: Any) -> Any:
@@ -187,25 +253,26 @@ def learn(
     from tsprop_jax.learn import Objective
 
     path = None if output is None else check_policy_output(output, log, policy, logging)
-    settings = options_of(options, "action", "reward", "propensity", "features", *SLATES, *POLICY)
+    settings = options_of(options, "action", "reward", "propensity", "features", *SLATES, *SHAPES, *POLICY)
     with opened(log, settings, on_error, progress) as driver:
         start, logger = (
             load_policy(policy, settings, all_keys=False),
             None if logging is None else policy_of(driver, logging, log),
         )
         warn_of_positions(driver)
-        trainable, rows = _prepared(driver, start, logger, rtol)
+        training_rtol = rtol or _TRAINING_RTOL
+        rtol, notes = automatic_rtol(rtol, driver, start, logger, all_arms=False)
+        trainable, rows, counts = _prepared(driver, start, logger, rtol)
     driver.warn_of_skipped()
-    order = np.random.default_rng([seed, 1]).permutation(len(rows.reward))
-    test, rest = (
-        jax.tree.map(lambda x, at=at: x[at], rows) for at in np.split(order, [round(_TEST_SHARE * len(order))])
-    )
+    *parts, held = _split(len(rows.reward), counts, rng := np.random.default_rng([seed, 1]))
+    rest, test = (jax.tree.map(lambda x, at=at: x[at], rows) for at in parts)
+    sampled = len(rest.reward) / (driver.counts.used - held.sum())  # all, but for very large totals
     goal = Objective(
         objective,
         max_weight=max_weight,
-        variance_penalty=variance_penalty,
+        variance_penalty=variance_penalty * sampled**0.5,
         divergence_penalty=divergence_penalty,
-        rtol=rtol or _TRAINING_RTOL if isinstance(start, Shared) else None,
+        rtol=training_rtol if isinstance(start, Shared) else None,
     )
     training = {"objective": goal, "optimizer": optax.adam(learning_rate), "min_exploration": min_exploration}
     rest = rest._replace(reward=-rest.reward) if cost else rest
@@ -220,16 +287,19 @@ def learn(
         )
 
     before, after = weights(trainable.zeros), weights(result.params)
+    start_value, learned_value, gain = _judged(test.reward, (before, after), held, confidence)
+    some = slice(None) if counts is None else _decisions(held, rng)
     return Learned(
         trainable.stored(result.params),
-        ope.beta_ips(test.reward, before, confidence=confidence),
-        ope.beta_ips(test.reward, after, confidence=confidence),
-        ope.difference(test.reward, after, before, confidence=confidence),
-        ope.diagnose(test.reward, after),
+        start_value,
+        learned_value,
+        gain,
+        ope.diagnose(test.reward[some], after[some]),
         result,
-        len(order),
-        len(after),
+        driver.counts.used,
+        int(held.sum()),
         driver.counts.skipped,
         confidence,
         cost,
+        notes,
     )

@@ -19,6 +19,7 @@ from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted
 from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import Result
+from tsprop_jax.logs._rtol import warn_if_slow
 from tsprop_jax.logs._steps import as_columns, checked_output, logged_columns, policy_of
 
 
@@ -107,7 +108,9 @@ def score(
         formula_guard: in CSV output, puts an apostrophe before text that a spreadsheet would run.
         cluster: the address of a Dask scheduler.
         progress: whether to show a bar; by default, in a terminal or a notebook.
-        **options: which column is which (`action`, `position`, `on` and so on), and how to read files.
+        **options: which column is which (`action`, `position`, `on` and so on), and how to read files. `trials` names
+            the counts of a log of totals. `request` and `chosen` say that the log has a row for each candidate, and
+            each then gets its own propensity.
 
     >>> score({"action": ["b"]}, {"arm": ["a", "b"], "alpha": [1, 3], "beta": [1, 1]})["propensity"].round(6).tolist()
     [0.75]
@@ -120,6 +123,7 @@ def score(
             found = _with_every_arm(driver, found)
         work = Scoring(found, Scoring.asked(driver.head(), all_arms, double, rtol), epsilon)
         warn_of_positions(driver)
+        warn_if_slow(rtol, driver, found, work.question.all_arms)
         driver.small = is_small(found, driver.head(), driver.n_rows)
         columns = logged_columns(driver.head(), found, played=work.question.played)
         settings = {

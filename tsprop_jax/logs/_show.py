@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +10,17 @@ import pyarrow as pa
 
 from tsprop_jax._policies import InLog, Policy, Question, Shared, load_policy
 from tsprop_jax._policies.fixed import Fixed
+from tsprop_jax._policies.keyed import Keyed, ShareTable
 from tsprop_jax._policies.linear import Linear
 from tsprop_jax._policies.policy_file import is_policy_file
 from tsprop_jax._policies.table import ArmTable
+from tsprop_jax._shapes import Requests, Shape
 from tsprop_jax._tables.errors import LogError
+from tsprop_jax._tables.finding import local
 from tsprop_jax._tables.opening import is_path
 from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.rows import Rows
-from tsprop_jax.logs._keywords import POLICY, job, opened, options_of
+from tsprop_jax.logs._keywords import POLICY, SHAPES, job, opened, options_of
 from tsprop_jax.logs._results import Result, Table
 from tsprop_jax.models._weights import factored_posterior
 
@@ -53,40 +55,51 @@ def _of_table(table: ArmTable, n_positions: int) -> Iterator[Entry]:
     key, position = np.divmod(np.arange(len(table.arm) * n_positions), n_positions)
     p = table.p(key, position).reshape(len(table.arm), n_positions, -1)
     if np.isnan(p).any():
-        raise LogError("a posterior is outside the range where accuracy is promised")
+        raise LogError(table.refusal(int(np.isnan(p).any((1, 2)).argmax())))
+    return _entries(table, p)
+
+
+def _entries(table: Keyed, p: np.ndarray) -> Iterator[Entry]:
+    """`p` is [key, position, slot]."""
     for names, i in zip(table.named_keys(), table.keys.values(), strict=True):
         yield Entry(
             names, {table.labels[arm]: x.tolist() for arm, x in zip(table.arm[i], p[i].T, strict=True) if arm >= 0}
         )
 
 
-def _of_rows(policy: InLog, n_positions: int, most_rows: int, rows: Rows) -> list[Entry]:
-    batch, found = rows.batch[: most_rows - rows.first], []
-    n_available = np.ones(len(batch), int)
+def _of_rows(policy: InLog, n_positions: int, most_rows: int, shape: Shape, rows: Rows) -> list[Entry]:
+    """Of the first `most_rows` in the log, or of its first requests."""
+    n_wanted, found = most_rows - rows.first, []
+    owner = rows.owner[rows.owner < n_wanted] if isinstance(rows, Requests) else np.arange(min(n_wanted, len(rows)))
+    batch, n_available = rows.file.batch[: len(owner)], np.ones(owner[-1] + 1, int)
+    options = dataclasses.replace(rows.options, position="\0position", first_position=0)
     for position in range(n_positions):
-        placed = batch.append_column("\0position", pa.array(np.clip(n_available - 1, 0, position)))
-        some = Rows(placed, dataclasses.replace(rows.options, position="\0position", first_position=0), rows.style)
+        placed = batch.append_column("\0position", pa.array(np.clip(n_available - 1, 0, position)[owner]))
+        some = shape.rows(Rows(placed, options, rows.style))
         scores = policy.score(some, Question(played=False, all_arms=True, double=True))
-        some.raise_first()
+        some.file.raise_first()
         _check_depth(n_positions, len(scores.labels))
         found.append(np.asarray(scores.p) * (position < (n_available := scores.n_available))[:, None])
+    keys: list[dict[str, Any]] = [{"row": rows.first + i + 1} for i in range(len(some))]
+    labels = np.broadcast_to(np.array(scores.labels, object), found[0].shape)
+    if isinstance(some, Requests):
+        (index, names), (request, ids) = some.candidates(), some.labels(column := shape.columns[0])
+        keys, labels = [{column: ids[i]} for i in request], some.by_slot(np.array(names, object)[index])
     return [
-        Entry(
-            {"row": rows.first + i + 1},
-            {scores.labels[arm]: p[arm].tolist() for arm in np.flatnonzero(available).tolist()},
-        )
-        for i, (p, available) in enumerate(zip(np.stack(found, -1), np.asarray(scores.available), strict=True))
+        Entry(key, {label: x.tolist() for label, x in zip(own[available], p[available], strict=True)})
+        for key, own, p, available in zip(keys, labels, np.stack(found, -1), np.asarray(scores.available), strict=True)
     ]
 
 
-def _of_log(log: Any, options: Options, n_positions: int, most_rows: int, not_a_table: LogError) -> list[Entry]:
+def _of_log(log: Any, options: Options, n_positions: int, most_rows: int, not_a_table: LogError | None) -> list[Entry]:
     found: list[Entry] = []
-    with opened(log, options, "skip", False) as driver:
+    with opened(log, dataclasses.replace(options, trials=None), "skip", False) as driver:
         try:
             policy = InLog.of(driver.head())
-        except LogError:
-            raise not_a_table from None
-        driver.small, work = most_rows <= 1000, functools.partial(_of_rows, policy, n_positions, most_rows)
+        except LogError as error:
+            raise not_a_table or error from None
+        driver.small = most_rows <= 1000
+        work = functools.partial(_of_rows, policy, n_positions, most_rows, driver.shape)
         for entries in driver.each(work, policy.columns([]), policy.width, "Showing"):
             if len(found := found + entries) >= most_rows:
                 break
@@ -101,6 +114,8 @@ def shown(policy: Policy, n_positions: int = 1) -> Shown:
         return Shown(
             n_positions, [Entry({}, {x: [p] * n_positions for x, p in zip(policy.labels, policy.shares, strict=True)})]
         )
+    if isinstance(policy, ShareTable):
+        return Shown(n_positions, list(_entries(policy, np.repeat(policy.shares[:, None], n_positions, 1))))
     if isinstance(policy, Linear):
         middle = factored_posterior(np, np.eye(policy.mean.shape[1])[-1], policy.mean, policy.factor)
         (entry,) = _of_table(ArmTable.single(policy.labels, middle), n_positions)
@@ -113,18 +128,20 @@ def shown(policy: Policy, n_positions: int = 1) -> Shown:
 def show(policy: Any, *, positions: int = 1, rows: int = 10, **options: Any) -> Shown:
     """How likely `policy` is to play each arm, at each of the first `positions` of a slate.
 
-    Given a log that holds posteriors, it shows the first `rows` of them.
+    Given a log that holds posteriors, it shows the first `rows` of them; of a long log, the first requests.
 
     >>> show({"arm": ["a", "b"], "alpha": [1, 3], "beta": [1, 1]})
     arm  propensity
     a          0.25
     b          0.75
     """
-    settings = options_of(options, "action", *POLICY)
+    settings = options_of(options, "action", "reward", *SHAPES, *POLICY)
+    if settings.request is not None:
+        return Shown(positions, _of_log(policy, settings, positions, rows, None))
     try:
         found = load_policy(policy, settings)
     except LogError as not_a_table:
-        if is_path(policy) and (is_policy_file(Path(policy)) or not Path(policy).exists() or Path(policy).is_fifo()):
+        if is_path(policy) and (is_policy_file(path := local(policy)) or not path.exists() or path.is_fifo()):
             raise
         return Shown(positions, _of_log(policy, settings, positions, rows, not_a_table))
     return shown(found, positions)

@@ -1,5 +1,6 @@
 """Steps that several jobs take: finding the policy, the columns to read and to add, and the place to write."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from tsprop_jax._driver import Driver
 from tsprop_jax._driver.formats import output_format
 from tsprop_jax._policies import Policy, Scores, in_log, is_same, load_policy
+from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output
@@ -18,8 +20,12 @@ from tsprop_jax._tables.rows import Rows
 def policy_of(driver: Driver, given: Any, log: Any, *, all_keys: bool = True) -> Policy:
     """With no policy `given`, or the `log` itself, the posteriors are those in the log."""
     if given is None or is_same(given, log):
-        return in_log(driver.head())
-    return load_policy(given, driver.options, all_keys=all_keys)
+        return in_log(driver.head(), as_policy=given is not None)
+    found, trials = load_policy(given, driver.options, all_keys=all_keys), driver.options.trials
+    in_table = trials and isinstance(found, ArmTable) and lookup(found.read, trials)
+    if in_table and not lookup(driver.log.schema.names, str(trials)):  # it named the table's counts, not totals
+        driver.options = dataclasses.replace(driver.options, trials=None)
+    return found
 
 
 def logged_columns(head: Rows, policy: Policy, *, played: bool = True) -> list[str]:

@@ -1,0 +1,53 @@
+"""How accurately a large log's correlated arms are computed: at the default, a million rows can take an hour."""
+
+import numpy as np
+
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies import InLog, Policy, Shared
+from tsprop_jax._tables.wording import warn, worded
+
+_SECONDS = 1e-6  # for one propensity at the default tolerance, over the square of the number of arms
+_LONG_WAIT, _MINUTES = 5, 120  # seconds
+_FEWEST_ROWS = 1000
+_CHOICES = 0.03, 0.01, 0.003, 0.001  # few, since each is compiled apart
+_EFFECT = 0.2  # the most that an estimate may move, in its standard errors
+# Rows share their quasi-random points, so part of their error never averages out. This is the largest mean relative
+# error seen on random rows of 10 and 50 arms, as a share of `rtol`.
+_BIAS = 0.065
+
+
+def _seconds(driver: Driver, policy: Policy | None, all_arms: bool) -> float:
+    """Roughly how long the log takes at the default tolerance, or 0 if no `rtol` would shorten that."""
+    if not (isinstance(policy, Shared) or isinstance(policy, InLog) and "quadrature" not in policy.family._methods):
+        return 0.0
+    n_arms = policy.lengths(head := driver.head())[head.good].astype(float)
+    return _SECONDS * driver.n_rows * float(np.mean(n_arms ** (2 + all_arms))) if len(n_arms) else 0.0
+
+
+def automatic_rtol(
+    given: float | None, driver: Driver, *policies: Policy | None, all_arms: bool = True
+) -> tuple[float | None, list[str]]:
+    """The `rtol` for a job that averages over the log, and a note for its result if that was chosen here.
+
+    A mean over n decisions has a relative standard error of about 1 / sqrt(n), or more. `all_arms` says whether the
+    job computes every arm's propensity under the `policies`, or only the played one's.
+    """
+    n = driver.shape.n_decisions
+    if given is not None or n < _FEWEST_ROWS or sum(_seconds(driver, x, all_arms) for x in policies) < _LONG_WAIT:
+        return given, []
+    if (rtol := next((x for x in _CHOICES if _BIAS * x * n**0.5 <= _EFFECT), None)) is None:
+        return None, []
+    note = (
+        f"To save time, the propensities of correlated arms were computed to a relative error of {rtol:g}, whose "
+        "effect on this many rows is far below the standard error; --rtol changes that."
+    )
+    return rtol, [worded(note)]
+
+
+def warn_if_slow(given: float | None, driver: Driver, policy: Policy, all_arms: bool) -> None:
+    """For a job that keeps the promised accuracy, since its propensities may be put to any use."""
+    if given is None and (seconds := _seconds(driver, policy, all_arms)) >= _MINUTES:
+        warn(
+            f"correlated arms are slow at full accuracy, and this log may take about {seconds / 60:,.0f} minutes. If a "
+            "relative error of 3% in each propensity will do, set --rtol to 0.03, which is 10 to 70 times faster"
+        )
