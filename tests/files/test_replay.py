@@ -165,6 +165,11 @@ def test_a_mismatch_names_its_likely_causes(tsprop):
     assert "own with --noise-variance" in said and "column 'slot' holds positions" in said
 
 
+def test_one_impossible_action_is_a_mismatch():
+    with pytest.warns(UserWarning, match="no chance at all of 1 logged action"):
+        replayed(pd.DataFrame({"action": ["a", "b"], "reward": 1}), rule=lambda p: 0 * p + [1, 0])
+
+
 def test_an_arm_that_joined_late(tsprop):
     (log := bandit_log(joins=5)).to_csv("log.csv", index=False)
     line = "replay log.csv --model beta --batch day -o out.parquet"

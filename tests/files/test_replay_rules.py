@@ -168,6 +168,7 @@ def recommender(model, n_requests=24, diagonal=False, seed=0):
     return pd.DataFrame(rows, columns=["day", "x", "action", "reward", "slate"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model, more", [("linear", {}), ("logistic", {"diagonal": True})])
 def test_shared_weights_for_lists(model, more):
     log = recommender(model, **more).sample(frac=1, random_state=0)
@@ -203,6 +204,7 @@ def test_shared_weights_under_other_rules_and_from_a_policy():
         ({"rule": lambda p: p[0]}, "must return shares of that shape"),
         ({"rule": lambda p: p + 0.1}, "add up to 1"),
         ({"rule": lambda p: "even"}, "array of numbers"),
+        ({"model": "student-t", "reward": "huge"}, "row 2.*square overflows"),
         ({"shared": True}, "is for model='linear'"),
         ({"model": "student-t", "prior": "shape=0.1"}, "at least 0.5"),
         ({"model": "student-t", "prior": "scale=2"}, "takes loc and count and shape and rate"),
@@ -211,4 +213,4 @@ def test_shared_weights_under_other_rules_and_from_a_policy():
 )
 def test_an_account_that_cannot_be(account, words):
     with pytest.raises(logs.LogError, match=words):
-        replayed(pd.DataFrame({"action": ["a", "b"], "reward": 1, "n": [1, 2]}), **account)
+        replayed(pd.DataFrame({"action": ["a", "b"], "reward": 1, "n": [1, 2], "huge": [1, 1e200]}), **account)

@@ -99,6 +99,7 @@ def test_a_long_log_of_arms(model, rule, monkeypatch):
     np.testing.assert_allclose(replayed(mixed, model, batch="day", **account), mixed["truth"], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_long_log_with_shared_weights():
     rows = [
         (row.day, i, f"item {i}-{k}", *x, k == row.action, row.reward if k == row.action else None, row.slate[k, 0])

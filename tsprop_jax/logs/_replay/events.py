@@ -22,6 +22,7 @@ from tsprop_jax.logs._replay.account import Account
 
 DAY = 86400 * times.SECOND
 YEAR_1973 = 10**8 * times.SECOND  # an earlier time came from a small number, not from a date
+_LARGEST_SQUARED = 1e140
 _ROUND_TIME = re.compile(r"(\d{4}-\d\d-\d\d)(?: 00:00:00|( \d\d:\d\d:\d\d))(?:\.0+)?(?:Z|[+-]\d\d:?\d\d)?")
 _Offers = tuple[np.ndarray, ...]  # the fields of `Events`, from `action` on
 
@@ -166,6 +167,8 @@ class Reading:
         reward = rows.numbers(rows.reward_column).astype(np.float64)
         rows.reject(np.isinf(reward), rows.reward_column, "a reward must be finite")
         reject_rewards(rows, reward, self.account.model)
+        if self.account.model == "student-t":
+            rows.reject(np.abs(reward) > _LARGEST_SQUARED, rows.reward_column, "its square overflows; rescale rewards")
         trials = np.ones(len(rows)) if rows.counts is None else rows.counts.astype(np.float64)
         if self.account.model == "student-t" and rows.averaged and (trials > 1).any():
             raise LogError(

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from tsprop_jax._tables.errors import listed
 from tsprop_jax._tables.times import SECOND
+from tsprop_jax._tables.wording import counted
 from tsprop_jax.logs._replay.chances import Posteriors
 from tsprop_jax.logs._replay.events import DAY, YEAR_1973, Events, Reading
 from tsprop_jax.logs._replay.survey import Survey
@@ -39,11 +40,13 @@ class History:
         ]
         self._ends = [(int(x.min()), int(x.max())) for x in played]
         self._sums = np.zeros((len(played), _BINS, shape[1] + 1))
+        self.n_impossible = 0  # decisions whose action the replayed policy gives no chance at all
         self.write_posteriors: Callable[[list[Any]], Any] | None = None
         self._written: dict[int, set[int]] = {}
 
-    def add(self, events: Events, p: np.ndarray) -> None:
+    def add(self, events: Events, log_p: np.ndarray, p: np.ndarray) -> None:
         """`p` is [row, slot]."""
+        self.n_impossible += int(events.trials[log_p == -np.inf].sum())
         if self.reading.layout:  # there are no arms to follow over time
             return
         if self.reading.lists_candidates:
@@ -69,10 +72,15 @@ class History:
                     np.c_[np.add.reduceat(own, starts), np.add.reduceat(trials, starts)],
                 )
 
-    def absences(self) -> Iterator[str]:
+    def findings(self) -> Iterator[str]:
+        """Of a mismatch, beyond those that a check of any policy gives."""
+        if self.n_impossible:
+            yield f"The replayed policy has no chance at all of {counted(self.n_impossible, 'logged action')}."
+        if not self.reading.lists_candidates:  # else the log itself says when an arm was there
+            yield from self._absences()
+
+    def _absences(self) -> Iterator[str]:
         """An arm that is due n plays goes without any with a chance below exp(-n)."""
-        if self.reading.lists_candidates:  # then the log itself says when an arm was there
-            return
         labels, unlikely = list(self.reading.arms), np.argwhere(self._due > np.log(2 * self._due[0].size / LEVEL))
         for late, segment, arm in sorted(unlikely.tolist(), key=lambda x: -self._due[tuple(x)])[:4]:
             first, last = (

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from tsprop_jax._checks import BadValueError
 from tsprop_jax._driver import Driver, progress
 from tsprop_jax._policies import Question, Scores
 from tsprop_jax._policies.shared import Layout
 from tsprop_jax._posteriors import Posterior
+from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._replay import rules
 from tsprop_jax.logs._replay.account import Account
@@ -185,11 +187,15 @@ class Replayed:
             which[own], cut[own], in_burn_in[own] = n_before + index, steps.cuts[steps.state], steps.in_burn_in
             n_before += len(posteriors.mask)
             parts.append(posteriors)
-        log_p, p = self.chances(Posteriors.joined(parts), Plays(which, events.slot, events.position))
+        try:
+            log_p, p = self.chances(Posteriors.joined(parts), Plays(which, events.slot, events.position))
+        except BadValueError as error:
+            advice = "rescale the rewards and features, or pass --double"
+            raise LogError(f"a replayed posterior's {error.name} is too large or small to compute; {advice}") from None
         scores = rules.evenly(self._scores(events, log_p, p), in_burn_in)
         scores = rules.floored(scores, account.floor).mixed(account.epsilon)
         assert scores.p is not None
-        self.history.add(events, scores.p)
+        self.history.add(events, scores.log_p, scores.p)
         return _Found(scores.log_p, scores.p, update, cut)
 
     def _scores(self, events: Events, log_p: np.ndarray, p: np.ndarray) -> Scores:
@@ -256,7 +262,7 @@ class Replayed:
         return self.advice.causes
 
     def findings(self, general: list[str]) -> list[str]:
-        return self.advice.findings([*general, *self.history.absences()])
+        return self.advice.findings([*general, *self.history.findings()])
 
     def notes(self) -> Iterator[str]:
         """What was assumed."""
