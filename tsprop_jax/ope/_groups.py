@@ -31,8 +31,12 @@ class Grouped:
     parts: tuple[tuple[np.ndarray, np.ndarray], ...]  # keys [group, part of the key], and sums [term, group]
 
     @classmethod
-    def of(cls, keys: list[np.ndarray], terms: dict[Any, np.ndarray]) -> Self:
-        return cls(tuple(terms), (_summed(np.stack(keys, 1), np.array(list(terms.values()), np.float64)),))
+    def of(cls, keys: list[np.ndarray], terms: dict[Any, np.ndarray], counts: np.ndarray | None = None) -> Self:
+        """`counts` says how many rows each row stands for."""
+        values = np.array(list(terms.values()), np.float64)
+        if counts is not None:
+            values *= counts
+        return cls(tuple(terms), (_summed(np.stack(keys, 1), values),))
 
     def __add__(self, other: Self) -> Self:
         both = type(self)(self.names, self.parts + other.parts)
@@ -46,6 +50,15 @@ class Grouped:
         """The keys in order, and each term's sums."""
         keys, sums = self._merged().parts[0]
         return keys, dict(zip(self.names, sums, strict=True))
+
+    def pooled(self, small: np.ndarray) -> Self:
+        """With one key in place of all those whose first part is among `small`."""
+        keys, sums = self._merged().parts[0]
+        if len(small) > 1:
+            keys = keys.copy()
+            keys[np.isin(keys[:, 0], small), 0] = small[0]
+            keys, sums = _summed(keys, sums)
+        return type(self)(self.names, ((keys, sums),))
 
 
 def numbered(name: str, labels: Any, n_rows: int) -> np.ndarray:
@@ -82,7 +95,9 @@ def clustered_stderr(influence: Any, n_rows: int, n_units: float) -> Any:
 
 def too_few_units(n_units: float, *, single_rows: bool = False) -> list[str]:
     noun, fewest = ("rows", _FEWEST_ROWS) if single_rows else ("units", _FEWEST_UNITS)
-    advice = "so the interval cannot be trusted. Collect more, or spread the traffic more evenly."
-    return [f"Once weighted, the evidence comes from only about {n_units:.0f} {noun}, {advice}"] * bool(
-        n_units < fewest
-    )
+    if n_units >= fewest:
+        return []
+    return [
+        f"Once weighted, the evidence comes from only about {n_units:.0f} {noun}, so the interval cannot be trusted. "
+        "Collect more, or spread the traffic more evenly."
+    ]
