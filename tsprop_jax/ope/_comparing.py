@@ -6,6 +6,7 @@ others, 2021). Every batch then adds about the same variance. The price is that 
 weight a policy that differs from batch to batch. `docs/evaluation.md` gives the steps.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,11 +18,13 @@ import numpy as np
 from tsprop_jax.ope._evidence import LOG, Evidence
 from tsprop_jax.ope._formulas import Estimate, ratio
 from tsprop_jax.ope._groups import too_few_units
+from tsprop_jax.ope._luck import Luck
 from tsprop_jax.ope._means import Finding, Mean, Rewards, Sum
 from tsprop_jax.ope._strata import ARMS, Kind, Stratum, strata_of
 
 _NO_SHARE = 2e-6  # two policies' shares of an arm that differ by less are the same, as far as float32 can tell
 _SURE = 2.5  # standard errors from which a trend is believed. Chance alone gives one in about 1% of logs
+_LIKELY = 1.5  # those from which a wider interval that allows for it is preferred
 _MATERIAL = 0.4  # standard errors of bias, which take a 95% interval's coverage to 93%
 _CARRIED = 0.25  # the share of an estimate's variance from which the weakness of some terms is its own
 _SETTLED = 1 / 3  # of a log, after which a sampler's learning adds little to its mean reward
@@ -51,14 +54,16 @@ class Comparing:
         self.rewards = Rewards(evidence.low, evidence.high, evidence.origin, n_units)
         self.n_rows = sum(float(x.n.sum()) for x in self.strata)
         self._means: dict[Any, Mean] = {}
+        self._luck = functools.cache(Luck.of)
         self._own, self._gap, self._value = map(functools.cache, (self._own_sum, self._gap_sum, self._value_sum))
 
     # Estimates, as sums of means.
 
     def _total(self, part: Callable[[Stratum], Sum]) -> Sum:
         """Strata count by their rows."""
-        parts = (part(x) * (x.n.sum() / self.n_rows) for x in self.strata)
-        return Sum(self.rewards, {mean: x for own in parts for mean, x in own.terms.items()})
+        parts = [part(x) * (x.n.sum() / self.n_rows) for x in self.strata]
+        terms = {mean: x for own in parts for mean, x in own.terms.items()}
+        return Sum(self.rewards, terms, sum(own.luck for own in parts)).settled()
 
     def _mean(self, stratum: Stratum, block: Any, h: np.ndarray, shares: Any = (1.0,)) -> Sum:
         """Equal means are one object, so that they can cancel."""
@@ -68,6 +73,11 @@ class Comparing:
         if key not in self._means:
             self._means[key] = Mean(self.rewards, stratum, block, columns, shares, h)
         return Sum(self.rewards, {self._means[key]: 1.0})
+
+    def _of_arms(self, stratum: Stratum, shares: np.ndarray, scaled_for: np.ndarray) -> Sum:
+        """A fixed policy's mean. `scaled_for` is the sum of the squared shares of the policies that share its h."""
+        found = self._mean(stratum, ARMS, h := _scale(stratum, scaled_for), shares)
+        return dataclasses.replace(found, luck=self._luck(stratum).of_mean(h, shares, scaled_for))
 
     def _on_shared_scale(self, stratum: Stratum, *names: Any) -> list[Sum]:
         """Each policy's mean, with one h for all."""
@@ -89,13 +99,15 @@ class Comparing:
 
         Each gap is between two fixed policies that share an h, so a drift that moves all arms alike cancels in it.
         """
-        block, shares = stratum.blocks[ARMS], stratum.shares
-        ranks = block.w[1].sum(0), stratum.plays, shares[baseline].round(6)  # no tie is broken by a label
-        anchor, arms, terms = np.lexsort(ranks)[-1], np.eye(len(stratum.plays)), Sum(self.rewards, {})
+        shares = stratum.shares
+        ranks = stratum.blocks[ARMS].w[1].sum(0), stratum.plays.sum(0), shares[baseline].round(6)  # no tie is broken by a label
+        anchor, arms, terms = np.lexsort(ranks)[-1], np.eye(len(shares[LOG])), Sum(self.rewards, {})
         for arm, excess in enumerate((shares[name] - shares[baseline]).tolist()):
             if arm != anchor and abs(excess) > _NO_SHARE:
-                h = np.sqrt(stratum.n / (block.square[:, arm] + block.square[:, anchor]))
-                terms += (self._mean(stratum, ARMS, h, arms[arm]) - self._mean(stratum, ARMS, h, arms[anchor])) * excess
+                both = arms[arm] + arms[anchor]
+                terms += (self._of_arms(stratum, arms[arm], both) - self._of_arms(stratum, arms[anchor], both)) * excess
+                if side := (name is LOG) - (baseline is LOG):
+                    terms += Sum(self.rewards, {}, side * self._luck(stratum).of_share(_scale(stratum, both), arm, anchor))
         return terms
 
     def _own_in(self, stratum: Stratum, name: Any) -> Sum:
@@ -105,8 +117,7 @@ class Comparing:
             return self._on_shared_scale(stratum, name)[0]
         if stratum.kind(name) is Kind.MOVING:
             return self._logged(stratum) + self._by_gaps(stratum, name, LOG)
-        shares = stratum.shares[name]
-        return self._mean(stratum, ARMS, np.sqrt(stratum.n / (stratum.blocks[ARMS].square @ shares**2)), shares)
+        return self._of_arms(stratum, stratum.shares[name], stratum.shares[name] ** 2)
 
     def _own_sum(self, name: Any) -> Sum:
         """A policy's value, from the batches in which its arms were tried."""
@@ -131,7 +142,7 @@ class Comparing:
         anchored = self._own(LOG) + self._gap(name, LOG)
         apart = own - anchored
         differs = abs(apart.value) > max(_SURE * apart.stderr, _MATERIAL * own.stderr)
-        return anchored if differs or self._is_dated(own) or self._starved(own) else own
+        return anchored if differs or self._is_dated(own, _LIKELY) or self._starved(own) else own
 
     # What the estimates assume.
 
@@ -154,10 +165,10 @@ class Comparing:
     def drifts(self) -> bool:
         return self.drift.z > _SURE
 
-    def _is_dated(self, terms: Sum) -> bool:
+    def _is_dated(self, terms: Sum, z: float = _SURE) -> bool:
         """Whether the log's drift would move a sum by enough to matter."""
         lag = sum(x * mean.lag for mean, x in terms.terms.items())
-        return abs(lag) > 1e-6 and self.drifts and abs(lag * self.drift.size) > _MATERIAL * terms.stderr
+        return abs(lag) > 1e-6 and self.drift.z > z and abs(lag * self.drift.size) > _MATERIAL * terms.stderr
 
     def _starved(self, terms: Sum) -> float:
         """The share of a sum that is on arms with next to no chance, if it matters.
@@ -237,6 +248,11 @@ class Comparing:
         """1 or -1 if the difference's whole interval is on that side of 0, by more than rounding."""
         gap, noise = self._gap(name, baseline).estimate(confidence, 0), 1e-9 * abs(self._own(LOG).value)
         return int(gap.lower > noise) - int(gap.upper < -noise)
+
+
+def _scale(stratum: Stratum, scaled_for: np.ndarray) -> np.ndarray:
+    arms = np.flatnonzero(scaled_for)
+    return np.sqrt(stratum.n / (stratum.blocks[ARMS].square[:, arms] @ scaled_for[arms]))
 
 
 def _effective_rows(terms: dict[Mean, float]) -> float:

@@ -18,6 +18,9 @@ from tsprop_jax.ope._formulas import Estimate, ratio
 from tsprop_jax.ope._groups import effective_count, t_score
 from tsprop_jax.ope._strata import Stratum
 
+_HARMLESS_LUCK = 0.3  # standard errors of bias, which cost a 95% interval one point of coverage
+_MOST_LUCK = 0.7  # of a term's standard error. Always siding with a normal error's sign gains 0.8 of it
+
 
 class Rewards(NamedTuple):
     """What all means know of the whole log."""
@@ -83,7 +86,7 @@ class Mean:
         self, rewards: Rewards, stratum: Stratum, block: Any, columns: np.ndarray, shares: np.ndarray, h: np.ndarray
     ) -> None:
         self.rewards, self.stratum, self.block, self.columns, self.shares = rewards, stratum, block, columns, shares
-        sums = stratum.blocks[block]
+        self.h, sums = h, stratum.blocks[block]
         self.w, self.ww = sums.w[..., columns] @ shares, sums.ww[..., columns] @ shares**2
         self.exposure = h * stratum.n / (h @ stratum.n)  # each batch's expected share of the weight
         self.starved = float(h @ sums.starved[:, columns] @ shares / (h @ stratum.n))
@@ -120,6 +123,13 @@ class Mean:
         lower, upper = _wilson(share, size, t_score(confidence, self.n_units))
         return span * max(share - lower, 0), span * max(upper - share, 0)
 
+    def by_arm(self) -> dict["Mean", float]:
+        """The means that this one mixes, with their shares."""
+        if len(self.columns) == 1:
+            return {self: 1.0}
+        own = self.rewards, self.stratum, self.block
+        return {Mean(*own, self.columns[[i]], np.ones(1), self.h): x for i, x in enumerate(self.shares.tolist())}
+
     @property
     def lag(self) -> float:
         """How much earlier than the middle of the log the weight lies, as a share of the log."""
@@ -150,20 +160,21 @@ class Finding(NamedTuple):
 class Sum:
     rewards: Rewards
     terms: dict[Mean, float]
+    luck: float = 0.0  # a bias, which the value leaves out
 
     def __add__(self, other: "Sum") -> "Sum":
         terms = self.terms | {mean: self.terms.get(mean, 0) + x for mean, x in other.terms.items()}
-        return Sum(self.rewards, {mean: x for mean, x in terms.items() if abs(x) > 1e-12})
+        return Sum(self.rewards, {mean: x for mean, x in terms.items() if abs(x) > 1e-12}, self.luck + other.luck)
 
     def __mul__(self, factor: float) -> "Sum":
-        return Sum(self.rewards, {mean: factor * x for mean, x in self.terms.items()})
+        return Sum(self.rewards, {mean: factor * x for mean, x in self.terms.items()}, factor * self.luck)
 
     def __sub__(self, other: "Sum") -> "Sum":
         return self + other * -1
 
     @property
     def value(self) -> float:
-        return sum((x * mean.value for mean, x in self.terms.items()), 0.0)
+        return sum((x * mean.value for mean, x in self.terms.items()), -self.luck)
 
     def _covariance(self, first: dict[Mean, float], second: dict[Mean, float]) -> float:
         """Of two sums in which each mean's error has the given signed size.
@@ -182,14 +193,25 @@ class Sum:
 
     def errors(self, confidence: float, upward: bool, within: "Sum | None" = None) -> dict[Mean, float]:
         """Each term's margin, on the side that moves this sum, or the one that it is `within`, up or down."""
-        signs = (within or self).terms
-        return {m: x * m.margins(confidence)[int((signs.get(m, x) > 0) == upward)] for m, x in self.terms.items()}
+        signs, wider = (within or self).terms, 1.0
+        if self.luck and upward == (self.luck > 0):  # luck is only estimated, so the end that it moves inwards lags
+            wider += min(ratio(abs(self.luck), self.stderr), _HARMLESS_LUCK) / 2
+        sides = {mean: int((signs.get(mean, x) > 0) == upward) for mean, x in self.terms.items()}
+        return {mean: wider * x * mean.margins(confidence)[sides[mean]] for mean, x in self.terms.items()}
 
     @functools.cached_property
     def stderr(self) -> float:
         if len(self.terms) == 1:
             return sum(abs(x) * mean.stderr for mean, x in self.terms.items())
         return self._length({mean: x * min(mean.stderr, self.rewards.span / 2) for mean, x in self.terms.items()})
+
+    def settled(self) -> "Sum":
+        """With only as much luck as matters, and no more than its terms' errors can hold."""
+        if not self.luck:
+            return self
+        most = _MOST_LUCK * sum(abs(x) * min(mean.stderr, self.rewards.span / 2) for mean, x in self.terms.items())
+        size = max(min(abs(self.luck), most) - _HARMLESS_LUCK * self.stderr, 0)
+        return dataclasses.replace(self, luck=math.copysign(size, self.luck))
 
     def estimate(self, confidence: float, ess: float) -> Estimate:
         below, above = (self._length(self.errors(confidence, upward)) for upward in (False, True))
@@ -221,5 +243,9 @@ class Sum:
         return Finding(size, ratio(abs(size), math.sqrt(variance)))
 
     def left_behind(self) -> Finding:
-        """What the sum would gain if each mean's own trend carried it to the middle of the log."""
-        return Sum(self.rewards, {mean: x * mean.lag for mean, x in self.terms.items()}).slope()
+        """What the sum would gain if each mean's own trend carried it to the middle of the log.
+
+        Trends are taken arm by arm: a mixture seems to have one whenever its rare arms happen to go unplayed.
+        """
+        terms = {part: x * share * mean.lag for mean, x in self.terms.items() for part, share in mean.by_arm().items()}
+        return Sum(self.rewards, terms).slope()

@@ -51,7 +51,7 @@ class Stratum:
     sums: dict[Any, np.ndarray]  # each is [batch]
     blocks: dict[Any, Block]  # by policy, and `ARMS`
     shares: dict[Any, np.ndarray]  # each policy's average chance of each arm
-    plays: np.ndarray  # of each arm
+    plays: np.ndarray  # [batch, arm]
     no_contexts: bool  # whether that is known of the logging policy, however much it varies within a batch
 
     @property
@@ -145,7 +145,7 @@ def _with_arms(stratum: Stratum, batches: np.ndarray, by_batch: Any, by_unit: An
     square, starved = sums["square"] + absent / LEAST_LOGGING, sums["starved"] + absent
     stratum.blocks[ARMS] = Block(_stacked(sums, "w"), _stacked(sums, "ww"), square, starved, its_units)
     stratum.shares = {name: x / n.sum() for name, x in shares[1].items()}
-    stratum.plays = sums["plays"].sum(0)
+    stratum.plays = sums["plays"]
 
 
 def strata_of(evidence: Evidence, no_contexts: bool) -> tuple[list[Stratum], int | None]:
