@@ -27,6 +27,7 @@ _SURE = 2.5  # standard errors from which a trend is believed. Chance alone give
 _LIKELY = 1.5  # those from which a wider interval that allows for it is preferred
 _MATERIAL = 0.4  # standard errors of bias, which take a 95% interval's coverage to 93%
 _CARRIED = 0.25  # the share of an estimate's variance from which the weakness of some terms is its own
+_FEWEST_PLAYS = 3  # in a whole stratum, at one batch's chance
 _SETTLED = 1 / 3  # of a log, after which a sampler's learning adds little to its mean reward
 _HEAD_START = 250  # rows. It makes every-look intervals tightest for logs of some thousands, and fair for any size
 
@@ -251,8 +252,10 @@ class Comparing:
 
 
 def _scale(stratum: Stratum, scaled_for: np.ndarray) -> np.ndarray:
+    """h. Where an arm is all but never played it falls faster, or one stray play would outweigh all the rest."""
     arms = np.flatnonzero(scaled_for)
-    return np.sqrt(stratum.n / (stratum.blocks[ARMS].square[:, arms] @ scaled_for[arms]))
+    square = stratum.blocks[ARMS].square[:, arms] @ scaled_for[arms] / stratum.n
+    return np.sqrt(np.minimum(scaled_for.max() * stratum.n.sum() / _FEWEST_PLAYS / square, 1) / square)
 
 
 def _effective_rows(terms: dict[Mean, float]) -> float:
