@@ -6,7 +6,7 @@ import warnings
 
 in_the_command = contextvars.ContextVar("in_the_command", default=False)
 
-_SWITCHES = {"all-arms", "cost", "diagonal", "double", "shared", "smallest"}
+_SWITCHES = {"all-arms", "cost", "diagonal", "double", "every-look", "shared", "smallest"}
 _VALUES = {  # the examples that messages give after a flag
     "availability": "always|played",
     "date-order": "dmy|mdy|ymd",

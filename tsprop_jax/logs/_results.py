@@ -117,6 +117,6 @@ def estimate_cells(estimate: Estimate, like: Estimate | None = None) -> list[str
     """
     value, _, lower, upper, ess = map(float, estimate)
     places = decimals(like or estimate)
-    if like is not None:
+    if like is not None or math.isnan(lower):
         return [rounded(value, places), NO_INTERVAL, NO_INTERVAL]
     return [rounded(value, places), f"{rounded(lower, places)} to {rounded(upper, places)}", f"{ess:,.0f}"]

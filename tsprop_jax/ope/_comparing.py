@@ -238,6 +238,8 @@ class Comparing:
         The two rest on different batches, so they can disagree. The baseline's value plus the difference cannot.
         """
         found, base = self.value(name, confidence), self.value(baseline, confidence).estimate
+        if name == baseline:
+            return found
         ours, sign = found.estimate, self.sign(name, baseline, confidence)
         if sign:
             agrees = sign * (ours.value - base.value) > 0

@@ -65,6 +65,14 @@ def _from_weights(estimator: str, reward: Any, weight: Any, confidence: float, u
     return _from_terms(xp, estimator, _formulas.row_terms(*arrays), confidence, unit)
 
 
+def _from_model(
+    estimator: str, reward: Any, weight: Any, predicted: Any, expected: Any, confidence: float, unit: Any, **cuts: float
+) -> Estimate:
+    xp, arrays = weighted_rows(reward=reward, weight=weight, predicted=predicted, expected=expected)
+    terms = _formulas.row_terms(*arrays[:2]) | _formulas.model_terms(*arrays, **cuts)
+    return _from_terms(xp, estimator, terms, confidence, unit)
+
+
 @plainly
 def weights(log_target: Any, log_logging: Any) -> Any:
     """Importance weights from log propensities, which neither underflow nor lose digits.
@@ -137,9 +145,8 @@ def doubly_robust(
     `predicted` is the model's reward for the logged action, and `expected` its mean under the target.
     Fit the model on other rows than these.
     """
-    xp, arrays = weighted_rows(reward=reward, weight=weight, predicted=predicted, expected=expected)
-    terms = _formulas.row_terms(*arrays[:2]) | _formulas.model_terms(*arrays)
-    return _from_terms(xp, "normalised_doubly_robust" if normalise else "doubly_robust", terms, confidence, unit)
+    estimator = "normalised_doubly_robust" if normalise else "doubly_robust"
+    return _from_model(estimator, reward, weight, predicted, expected, confidence, unit)
 
 
 @plainly
@@ -158,9 +165,7 @@ def switch_doubly_robust(
     The interval leaves out the model's error in those rows.
     """
     positive(max_weight=max_weight)
-    xp, (*logged, expected) = weighted_rows(reward=reward, weight=weight, predicted=predicted, expected=expected)
-    terms = _formulas.row_terms(*logged[:2]) | _formulas.switch_terms(logged[0], logged[1], logged[2], max_weight)
-    return _from_terms(xp, "switch_doubly_robust", terms | {"expected": expected}, confidence, unit)
+    return _from_model("switch_doubly_robust", reward, weight, predicted, expected, confidence, unit, max_weight=max_weight)
 
 
 @plainly
@@ -179,9 +184,7 @@ def shrinkage_doubly_robust(
     The interval leaves out the bias that this brings.
     """
     positive(shrinkage=shrinkage)
-    xp, (*logged, expected) = weighted_rows(reward=reward, weight=weight, predicted=predicted, expected=expected)
-    terms = _formulas.row_terms(*logged[:2]) | _formulas.shrinkage_terms(logged[0], logged[1], logged[2], shrinkage)
-    return _from_terms(xp, "shrinkage_doubly_robust", terms | {"expected": expected}, confidence, unit)
+    return _from_model("shrinkage_doubly_robust", reward, weight, predicted, expected, confidence, unit, shrinkage=shrinkage)
 
 
 @plainly

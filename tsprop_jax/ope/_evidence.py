@@ -17,6 +17,11 @@ MOST_ARMS_APART = 256  # sums for each arm in each batch are kept for this many 
 LOG = None  # the logging policy's name
 
 
+def _is_repeated(table: np.ndarray) -> bool:
+    """Whether one row was broadcast, as a fixed policy's is. Work on that row alone saves a factor of the arms."""
+    return len(table) > 0 and not table.strides[0]
+
+
 class Weighted(NamedTuple):
     """One policy on some rows."""
 
@@ -27,8 +32,19 @@ class Weighted(NamedTuple):
 
     @classmethod
     def of(cls, weight: np.ndarray, target: np.ndarray, logging: np.ndarray, n_rows: float) -> Self:
+        """The `target` and `logging` chances are of the same arms, as [row, arm]."""
+        if _is_repeated(target):
+            arms = np.flatnonzero(target[0])
+            target, logging = target[0, arms], logging[:, arms]
         square = (target * target / np.maximum(logging, LEAST_LOGGING)).sum(-1)
-        return cls(weight, square, (target * (logging < 1 / n_rows)).sum(-1), target)
+        return cls(weight, square, (target * (logging < 1 / n_rows)).sum(-1))
+
+    def at(self, rows: Any) -> "Weighted":
+        weight = self.weight[rows]
+        square, starved = (x[rows] if np.ndim(x) else x for x in (self.square, self.starved))
+        if (p := self.chances) is not None:
+            p = np.broadcast_to(p[0], (len(weight), p.shape[1])) if _is_repeated(p) else p[rows]
+        return Weighted(weight, square, starved, p)
 
 
 class Plays(NamedTuple):
@@ -40,6 +56,9 @@ class Plays(NamedTuple):
     propensity: np.ndarray  # of the action. It has more digits than a tiny entry of `chances`
     n_rows: float  # in the whole log
 
+    def at(self, rows: Any) -> "Plays":
+        return Plays(self.arms, self.chances[rows], self.action[rows], self.propensity[rows], self.n_rows)
+
 
 class Layout(NamedTuple):
     """Where each row belongs. Each is an array of whole numbers, and batches are numbered in order of time."""
@@ -49,6 +68,9 @@ class Layout(NamedTuple):
     unit: np.ndarray | None = None
     counts: np.ndarray | None = None  # how many decisions each row stands for
 
+    def at(self, rows: Any) -> "Layout":
+        return Layout(*(x if x is None else x[rows] for x in self))  # type: ignore[arg-type]
+
 
 def _powers(label: Any, factor: np.ndarray, r: np.ndarray) -> dict[Any, np.ndarray]:
     return {(0, label): factor, (1, label): factor * r, (2, label): factor * r * r}
@@ -56,14 +78,17 @@ def _powers(label: Any, factor: np.ndarray, r: np.ndarray) -> dict[Any, np.ndarr
 
 def _fingerprint(name: Any, policy: Weighted, arms: np.ndarray) -> dict[Any, np.ndarray]:
     """Two fixed mixtures of a policy's chances. They vary from row to row just when the chances do."""
-    if policy.chances is None:
+    if (p := policy.chances) is None:
         return {}
-    x, y = (policy.chances @ np.sin(1.0 + arms % prime) for prime in (1_000_003, 999_983))
+    mixtures = np.sin(1.0 + arms[:, None] % [1_000_003, 999_983])
+    x, y = np.broadcast_to((p[:1] if _is_repeated(p) else p) @ mixtures, (len(p), 2)).T
     return {("x", name): x, ("y", name): y, ("xx+yy", name): x * x + y * y}
 
 
 def _sums_by(index: np.ndarray, table: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
     """[row, arm] to [index, arm], flattened. Every index from 0 to the largest occurs."""
+    if _is_repeated(table):
+        return np.outer(np.bincount(index, counts), table[0]).ravel()
     table = table if counts is None else table * counts[:, None]
     if (index[1:] < index[:-1]).any():
         order = np.argsort(index, kind="stable")

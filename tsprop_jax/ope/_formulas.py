@@ -24,16 +24,15 @@ def row_terms(reward: Any, weight: Any) -> Terms:
     return {"w": weight, "wr": weight * reward, "ww": weight * weight, "excess": excess, "excess_r": excess * reward}
 
 
-def model_terms(reward: Any, weight: Any, predicted: Any, expected: Any) -> Terms:
-    return {"expected": expected, "residual": weight * (reward - predicted)}
-
-
-def switch_terms(reward: Any, weight: Any, predicted: Any, max_weight: float) -> Terms:
-    return {"switched": (weight <= max_weight) * weight * (reward - predicted)}
-
-
-def shrinkage_terms(reward: Any, weight: Any, predicted: Any, shrinkage: float) -> Terms:
-    return {"shrunk": shrinkage * weight / (weight * weight + shrinkage) * (reward - predicted)}
+def model_terms(
+    reward: Any, weight: Any, predicted: Any, expected: Any, max_weight: Any = None, shrinkage: Any = None
+) -> Terms:
+    terms = {"expected": expected, "residual": (residual := weight * (reward - predicted))}
+    if max_weight is not None:
+        terms["switched"] = (weight <= max_weight) * residual
+    if shrinkage is not None:
+        terms["shrunk"] = shrinkage / (weight * weight + shrinkage) * residual
+    return terms
 
 
 def clipped_terms(reward: Any, weight: Any, max_weight: float) -> Terms:

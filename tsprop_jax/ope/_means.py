@@ -86,7 +86,7 @@ class Mean:
         self, rewards: Rewards, stratum: Stratum, block: Any, columns: np.ndarray, shares: np.ndarray, h: np.ndarray
     ) -> None:
         self.rewards, self.stratum, self.block, self.columns, self.shares = rewards, stratum, block, columns, shares
-        self.h, sums = h, stratum.blocks[block]
+        self.h, sums, self.margins = h, stratum.blocks[block], functools.cache(self._margins)
         self.w, self.ww = sums.w[..., columns] @ shares, sums.ww[..., columns] @ shares**2
         self.exposure = h * stratum.n / (h @ stratum.n)  # each batch's expected share of the weight
         self.starved = float(h @ sums.starved[:, columns] @ shares / (h @ stratum.n))
@@ -114,7 +114,7 @@ class Mean:
     def value(self) -> float:
         return self.centred + self.rewards.origin
 
-    def margins(self, confidence: float) -> tuple[float, float]:
+    def _margins(self, confidence: float) -> tuple[float, float]:
         """How far Wilson's interval, over the range of the rewards, reaches below the value and above it."""
         span = self.rewards.span
         share, size = min(max(ratio(self.value - self.rewards.low, span), 0), 1), self.n_units

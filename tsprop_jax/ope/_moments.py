@@ -24,11 +24,15 @@ class Moments:
     root: np.ndarray
 
     @classmethod
-    def of(cls, terms: Mapping[Any, np.ndarray]) -> Self:
+    def of(cls, terms: Mapping[Any, np.ndarray], counts: np.ndarray | None = None) -> Self:
+        """`counts` says how many rows each row stands for."""
         table = np.array(list(terms.values()), np.float64)
-        mean = table.mean(1)
-        slabs = [_root(table[:, i : i + _SLAB].T - mean) for i in range(0, table.shape[1], _SLAB)]
-        return cls(tuple(terms), table.shape[1], mean, _root(np.vstack(slabs)))
+        mean, n_rows = np.average(table, 1, counts), table.shape[1] if counts is None else int(counts.sum())
+        table -= mean[:, None]
+        if counts is not None:
+            table *= np.sqrt(counts)
+        slabs = [_root(table[:, i : i + _SLAB].T) for i in range(0, table.shape[1], _SLAB)]
+        return cls(tuple(terms), n_rows, mean, _root(np.vstack(slabs)))
 
     def __add__(self, other: Self) -> Self:
         n_rows, gap = self.n_rows + other.n_rows, other.mean - self.mean

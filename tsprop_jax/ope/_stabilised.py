@@ -70,7 +70,9 @@ def stabilised(
         for name, p in tables.items()
     }
     policies = {
-        name: Weighted.of(p[played] / propensity, p, logging, n_rows) for name, p in tables.items() if names[name]
+        name: Weighted.of(p[played] / propensity, p, logging, n_rows)._replace(chances=p)
+        for name, p in tables.items()
+        if names[name]
     }
     zeros = np.zeros(n_rows, np.int64)
     layout = Layout(

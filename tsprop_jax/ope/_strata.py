@@ -158,6 +158,8 @@ def strata_of(evidence: Evidence, no_contexts: bool) -> tuple[list[Stratum], int
     numbers, index = np.unique(keys[:, 0], return_inverse=True)
     sizes = np.bincount(index, sums[0, ("w", LOG)])
     small = numbers[sizes < max(_LEAST_STRATUM, 2 * math.sqrt(sizes.sum()))]
+    if len(np.unique(keys[:, 1])) == len(keys):  # no two strata share a batch, so they are only stretches of time
+        small = numbers
     units = np.unique(evidence.by_unit.table()[0][:, -1]) if evidence.by_unit else np.empty(0)
     by_unit, by_arm = _split(evidence.by_unit, small), [_split(x, small) for x in evidence.by_arm or [None] * len(ByArm._fields)]
     strata = []

@@ -11,6 +11,7 @@ from tsprop_jax.ope._formulas import ratio
 _LEAST_ESS, _LEAST_ESS_SHARE = 100, 0.01
 _LEAST_REWARDED = 30  # the usual count below which a normal interval for a rate undercovers
 _FEW, _DOMINANT_SHARE = 5, 0.25
+NO_SUPPORT = 1e-7  # a chance that a million logged rows would not show
 _UNSUPPORTED = 0.01  # of the target's probability
 EDGES = 10.0 ** (np.arange(-8, 9) / 2)  # of the weight histogram, which also has a bin beyond each end
 
@@ -24,11 +25,15 @@ class WeightSummary:
     histogram: np.ndarray
 
     @classmethod
-    def of(cls, reward: np.ndarray, weight: np.ndarray) -> Self:
-        both = np.pad([weight, np.abs(weight * reward)], ((0, 0), (_FEW, 0)))
-        sums = len(weight), both[0].sum(), both[0] @ both[0], both[1].sum(), both[1] @ both[1], np.count_nonzero(reward)
-        histogram = np.bincount(np.searchsorted(EDGES, weight * (1 + 1e-6)), minlength=len(EDGES) + 1)
-        return cls(np.array(sums), np.partition(both, -_FEW)[:, -_FEW:].copy(), histogram)
+    def of(cls, reward: np.ndarray, weight: np.ndarray, counts: np.ndarray | None = None) -> Self:
+        """`counts` says how many rows each row stands for."""
+        both, n = np.array([weight, np.abs(weight * reward)]), np.ones(len(weight)) if counts is None else counts
+        (w, wr), (ww, wrwr) = both @ n, (both * both) @ n
+        histogram = np.bincount(np.searchsorted(EDGES, weight * (1 + 1e-6)), counts, len(EDGES) + 1)
+        if counts is not None:
+            both = both.repeat(np.minimum(counts, _FEW), 1)
+        largest = np.partition(np.pad(both, ((0, 0), (_FEW, 0))), -_FEW)[:, -_FEW:].copy()
+        return cls(np.array([n.sum(), w, ww, wr, wrwr, n @ (reward != 0)]), largest, histogram.astype(np.int64))
 
     def __add__(self, other: Self) -> Self:
         largest = np.sort(np.hstack([self.largest, other.largest]))[:, -_FEW:]
@@ -71,11 +76,6 @@ class WeightSummary:
         return found
 
 
-def unsupported_mass(target: np.ndarray, logging: np.ndarray) -> float:
-    """The target's probability, summed over rows, on arms that a million logged rows would not show."""
-    return float(target.sum(where=logging < 1e-7))
-
-
 def diagnose(reward: Any, weight: Any, *, target: Any = None, logging: Any = None) -> list[str]:
     """Reasons not to trust estimates from these rows; empty if there are none.
 
@@ -90,5 +90,5 @@ def diagnose(reward: Any, weight: Any, *, target: Any = None, logging: Any = Non
     unsupported = 0.0
     if target is not None:
         target, logging = np.broadcast_arrays(np.atleast_2d(target), np.atleast_2d(logging))
-        unsupported = unsupported_mass(target, logging) / len(target)
+        unsupported = float(target.sum(where=logging < NO_SUPPORT)) / len(target)
     return WeightSummary.of(reward, weight).warnings(unsupported)

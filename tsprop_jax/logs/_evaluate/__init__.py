@@ -1,22 +1,40 @@
 """`evaluate`: other policies' mean reward on a log. One pass fits the reward model, and one tallies the terms."""
 
-import functools
+import dataclasses
 from pathlib import Path
 from typing import Any
 
-from tsprop_jax._policies import is_small
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies import Question, is_small
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output
+from tsprop_jax._tables.options import find, lookup
 from tsprop_jax.logs._evaluate import targets as choosing
+from tsprop_jax.logs._evaluate.answers import Asked
 from tsprop_jax.logs._evaluate.design import Design
+from tsprop_jax.logs._evaluate.logged import Logger
 from tsprop_jax.logs._evaluate.results import Evaluated
-from tsprop_jax.logs._evaluate.reward_model import Fitting
+from tsprop_jax.logs._evaluate.reward_model import fitted
 from tsprop_jax.logs._evaluate.summary import summarise
 from tsprop_jax.logs._evaluate.tally import Evaluation
-from tsprop_jax.logs._keywords import POLICY, SLATES, job, opened, options_of, warn_of_positions
+from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.policy import Replayed
 from tsprop_jax.logs._steps import policy_of
+
+_MOST_SEGMENTS = 250
+
+
+def _segment(driver: Driver, segment: str | None) -> str | None:
+    if segment is None:
+        return None
+    head = driver.head()
+    name = find(head.names, str(segment), "check --segment")
+    if name in (head.reward_column, lookup(head.names, head.options.action)):
+        raise LogError(f"--segment must be known before the action is chosen, and {name!r} is not")
+    if (n_values := len(driver.distinct(name))) > _MOST_SEGMENTS:
+        raise LogError(f"--segment {name!r} has {n_values:,} values, more than the limit of {_MOST_SEGMENTS}; group them")
+    return name
 
 
 def _account(logging: Any, options: dict[str, Any], **shared: Any) -> Account | None:
@@ -50,6 +68,10 @@ def evaluate(
     on_error: str = "stop",
     cluster: str | None = None,
     progress: bool | None = None,
+    baseline: Any = None,
+    segment: str | None = None,
+    every_look: bool = False,
+    chance_of: Any = None,
     **options: Any,
 ) -> Evaluated:
     """The mean reward that each target policy would have had on `log`. The result has `to_dict` and `write_report`.
@@ -57,7 +79,8 @@ def evaluate(
     Args:
         log: as for `score`. Its rows need an action, a reward, and a propensity unless `logging` is given.
         target: a policy, a list of them, or a dict of them by name. Besides tables and policy files there are
-            "uniform", "each" (every arm in turn), "always:ARM", and "greedy:PATH" or ("greedy", policy).
+            "uniform", "each" (every arm in turn), "always:ARM", the slate "always:A,B,C", "greedy:PATH" or
+            ("greedy", policy), and a function from a frame of rows to their labels, or to a frame of propensities.
         target_propensity: columns that hold a target's propensity for the logged action.
         logging: the policy that wrote the log; the log itself for the posteriors that it holds; or "replay",
             with the keywords of `replay`.
@@ -68,53 +91,48 @@ def evaluate(
         confidence: of the intervals.
         max_weight: where the clipped and switch estimators cut the weights.
         report: an HTML file to write.
+        baseline: a target, such as "always:control", to compare the others with in place of the logging policy.
+        segment: a column. The answers are repeated for each of its values.
+        every_look: widens the intervals, so that they hold however often a growing log is evaluated.
+        chance_of: in a log of two arms, the one whose chance the propensity column holds, whichever was played.
         **options: which column is which, and how to read files. The other arguments are those of `score`.
     """
     account = _account(logging, options, batch=batch, epsilon=epsilon)
     named = choosing.named(target, target_propensity)
-    inputs = [log, logging, *choosing.inputs(named), *([account.prior, account.availability] if account else [])]
     if report is not None:
-        check_output(Path(report), inputs)
+        replayed = (account.prior, account.availability) if account else ()
+        check_output(Path(report), [log, logging, *choosing.inputs(*named.values(), baseline), *replayed])
     if account and cluster:
         raise LogError(
             "--logging replay reads the rows in order, so it takes no --cluster; write the replay to a file first"
         )
-    others = (
-        batch,
-        unit,
-        *(account.columns if account else ()),
-        *(x.name for x in named.values() if isinstance(x, choosing.Column)),
-    )
-    settings = options_of(options, "action", "reward", "propensity", "features", *SLATES, *POLICY, others=others)
-    with opened(log, settings, on_error, progress, cluster) as driver:
-        logger: Any = None
+    columns = [x.name for x in named.values() if isinstance(x, choosing.Column)]
+    others = (batch, unit, segment, *(account.columns if account else ()), *columns)
+    allowed = ("action", "reward", "propensity", "features", *SLATES, *SHAPES, *POLICY)
+    with opened(log, options_of(options, *allowed, others=others), on_error, progress, cluster) as driver:
+        given: Any = None
         if account is not None:
-            logger, epsilon = Replayed.of(driver, account, double=double, for_evaluation=True), 0.0
-            logger.begin(driver)
+            given, epsilon = Replayed.of(driver, account, double=double, for_evaluation=True), 0.0
+            given.begin(driver)
         elif logging is not None:
-            logger = policy_of(driver, logging, log, all_keys=False)
-        chosen = choosing.loaded(driver, named, log, logger)
-        design = Design.of(driver, logger, batch, unit)
-        plan = Evaluation.of(
-            driver, chosen, logger, design, epsilon=epsilon, max_weight=max_weight, double=double, rtol=rtol
-        )
-        head, model = driver.head(), None
-        if plan.policies or logger:
+            given = policy_of(driver, logging, log, all_keys=False)
+        logger = Logger.of(driver, given, epsilon, chance_of, wants_arms=len(columns) < len(named) or baseline is not None)
+        targets = choosing.Targets.of(driver, named, baseline, log, logger.every_arm)
+        design, head = Design.of(driver, logger.every_arm, batch, unit), driver.head()
+        if targets.policies or given:
             warn_of_positions(driver)
-        columns = plan.columns(head)
-        if plan.policies:
-            fitting = Fitting.of(head, plan.features(head), plan.layout)
-            sums = driver.total(fitting.sums, fitting.columns, len(fitting.origin), "Fitting rewards", strict=False)
-            model = sums and fitting.solve(sums)
-        driver.small = not account and all(
-            is_small(x, head, driver.log.n_rows) for x in filter(None, (logger, *plan.policies.values()))
-        )
-        tally = driver.total(functools.partial(plan.tally, model), columns, plan.width, "Evaluating")
+        origin, question = float(head.rewards()[head.good][:1].sum()), Question(True, True, double, rtol)
+        plan = Evaluation(targets, logger, design, None, _segment(driver, segment), origin, max_weight, question)
+        plan.columns(head)  # a missing one is named before any pass
+        plan = dataclasses.replace(plan, model=fitted(driver, list(targets.policies.values())))
+        driver.small = not account and all(is_small(x, head, driver.n_rows) for x in plan.policies)
+        tally = driver.total(plan.tally, plan.columns(head), plan.width, "Evaluating")
         if not driver.counts.used:
             raise LogError(
                 "there are no rows to evaluate" + f"; all {driver.counts.rows:,} are bad" * bool(driver.counts.rows)
             )
-        results = summarise(Path(driver.log.name).name, plan, tally, driver.counts.skipped, confidence, cost)
+        asked, name = Asked(confidence, bool(every_look), cost, head.reward_column), Path(driver.log.name).name
+        results = summarise(plan, asked, tally, head.averaged, [], log_name=name, n_skipped=driver.counts.skipped)
     if report is not None:
         results.write_report(report)
     driver.warn_of_skipped()

@@ -1,8 +1,8 @@
-"""An evaluation's results, and what they say in words."""
+"""An evaluation's results, laid out for the terminal, for JSON and for the report."""
 
 import dataclasses
-import math
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +10,14 @@ import numpy as np
 
 from tsprop_jax._tables.finding import check_output
 from tsprop_jax._tables.wording import counted
+from tsprop_jax.logs._evaluate.answers import LEAD, Answer, Asked, Difference, Earned, percent, span
+from tsprop_jax.logs._evaluate.arms import Belief
 from tsprop_jax.logs._keywords import job
 from tsprop_jax.logs._report import write_report
 from tsprop_jax.logs._results import NO_INTERVAL, Result, Table, decimals, estimate_cells, estimate_header, rounded
 from tsprop_jax.ope import Agreement, Estimate
 
-LEAD = "stabilised"
+_MOST_IN_DETAIL = 3  # targets whose other estimators are printed
 
 
 class Described(NamedTuple):
@@ -26,7 +28,7 @@ class Described(NamedTuple):
 ESTIMATORS = {
     LEAD: Described(
         "stabilised SNIPS",
-        "SNIPS, with batches evened out if the logging policy learned, and an interval that allows for small counts.",
+        "SNIPS, with batches reweighted if the logging policy learned, and an interval that allows for small counts.",
     ),
     "ips": Described(
         "IPS", "Inverse propensity scoring: the mean of weight times reward. Unbiased, and often the noisiest."
@@ -60,112 +62,155 @@ class Target(NamedTuple):
     convergence: list[tuple[int, Estimate]]  # β-IPS on the first so many rows, where they are independent
 
 
-class Difference(NamedTuple):
-    target: str
-    baseline: str | None  # None is the logging policy
-    estimates: dict[str, Estimate]
-    relative: tuple[float, float, float] | None  # the leading estimate over the baseline's value, and its interval
-
-
-class Answer(NamedTuple):
-    verdict: str  # "better", "worse" or "cannot tell"
-    sentence: str
-    doubts: list[str]
-
-
-def _span(value: float, lower: float, upper: float, mark: str = "") -> tuple[str, str]:
-    places = decimals(Estimate(value, 0, lower, upper, 0))
-    places = max(places - 1, 0) if mark else places
-    first, *ends = (f"{'+' * bool(round(x, places) > 0)}{rounded(x, places)}{mark}" for x in (value, lower, upper))
-    return first, " to ".join(ends)
+def _with_doubts(answers: Iterable[Answer], told: Iterable[str] = ()) -> list[str]:
+    """Each sentence and its doubts. One that all share comes once, and not at all if it was `told` already."""
+    answers = list(answers)
+    common = [x for x in answers[0].doubts if all(x in other.doubts for other in answers)]
+    lines = [line for x in answers for line in (x.sentence, *(f"  Doubt: {y}" for y in x.doubts if y not in common))]
+    return lines + [f"{'Doubt about all' if len(answers) > 1 else '  Doubt'}: {x}" for x in common if x not in told]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Evaluated(Result):
     log_name: str
+    asked: Asked
     n_rows: int
     n_skipped: int
-    confidence: float
     max_weight: float
-    cost: bool
     logged: Estimate  # the mean reward
     targets: dict[str, Target]
+    baseline: str | None  # the target that the answers compare with; None is the logging policy
     differences: list[Difference]
+    by_chance: dict[str, str]  # a doubt for each verdict that the number of verdicts may explain
+    each: dict[str, str]  # under "each", the name of each arm's target
+    played: dict[str, tuple[int, float]]  # each arm's rows and total reward
+    belief: Belief | None
+    earned: Earned | None  # under "each"
     agreement: Agreement | None  # of the actions with the logging policy
     no_interval: list[str]  # the estimators whose interval leaves out its main error on this log
     batches: int | None
+    rescaled: bool  # whether the batches were
+    drifts: bool  # whether the rewards did
     unit: str | None
     two_valued: bool  # whether the reward is, as a click is
-    notes: list[str]  # what a replay assumed
-    timelines: list[Any]
+    counts_successes: bool  # whether it is 0 or 1
+    segment: str | None = None  # its column
+    segments: dict[str, "Evaluated"] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)  # what was assumed
+    timelines: list[Any] = dataclasses.field(default_factory=list)
 
     @property
-    def _noun(self) -> str:
-        return "cost" if self.cost else "reward"
+    def confidence(self) -> float:
+        return self.asked.confidence
+
+    @property
+    def cost(self) -> bool:
+        return self.asked.cost
+
+    # The answers.
 
     @property
     def _common_doubts(self) -> list[str]:
         findings = self.agreement.findings if self.agreement else []
-        failed = [" ".join(["The log does not agree with the policy said to have written it.", *findings])] * bool(
-            findings
-        )
+        failed = " ".join(["The log does not agree with the policy said to have written it.", *findings])
         left_out = (
             f"{counted(self.n_skipped, 'bad row')} had to be left out. If such rows differ from the rest, "
             "the estimate is biased."
         )
-        return failed + [left_out] * bool(self.n_skipped)
+        return [failed] * bool(findings) + [left_out] * bool(self.n_skipped)
 
-    def _answer(self, difference: Difference) -> Answer:
-        """By the leading estimator alone."""
-        name, baseline, estimates, relative = difference
-        gain, level = estimates[LEAD], f"{100 * self.confidence:g}% interval"
-        noise = 1e-9 * abs(self.logged.value)
-        higher, lower = gain.lower > noise, gain.upper < -noise
-        verdict = "cannot tell" if not (higher or lower) else "better" if higher != self.cost else "worse"
-        other = "the logging policy" if baseline is None else baseline
-        value, interval = _span(gain.value, gain.lower, gain.upper)
-        if relative and all(map(math.isfinite, relative)):
-            percent, its_interval = _span(100 * relative[0], 100 * relative[1], 100 * relative[2], "%")
-            size = f"{value} ({level} {interval}), or {percent} ({its_interval})"
-        else:
-            size = f"{value} ({level} {interval})"
-        opening = (
-            f"{name}: cannot tell it from {other}" if verdict == "cannot tell" else f"{name}: {verdict} than {other}"
-        )
-        doubts = list(dict.fromkeys(self._common_doubts + self.targets[name].warnings))
-        return Answer(
-            verdict,
-            f"{opening}{', but see the doubts below' * bool(doubts)}. Mean {self._noun} differs by {size}.",
-            doubts,
-        )
+    @functools.cached_property
+    def _compared(self) -> dict[str, Difference]:
+        """The differences that the verdicts rest on."""
+        return {x.target: x for x in self.differences if x.baseline == self.baseline}
+
+    def _doubts(self, name: str) -> list[str]:
+        own = self.targets[name].warnings
+        theirs = self.targets[self.baseline].warnings if self.baseline else []
+        doubts = [*self._common_doubts, *own, *(f"Of the baseline: {x}" for x in theirs if x not in own)]
+        return doubts + ([self.by_chance[name]] if name in self.by_chance else [])
 
     @property
     def answers(self) -> dict[str, Answer]:
-        """For each target, against the logging policy."""
-        return {x.target: self._answer(x) for x in self.differences if x.baseline is None}
+        """For each target, against the baseline, or else the logging policy."""
+        return {name: self.asked.answer(x, self.logged.value, self._doubts(name)) for name, x in self._compared.items()}
 
     @property
-    def _method(self) -> str:
-        design = [
-            f"evens out the log's {counted(self.batches, 'update')}"
-            if self.batches
-            else "takes the logging policy to be fixed"
-        ]
-        design.append(f"keeps the rows of each {self.unit!r} together" if self.unit else "takes rows to be unrelated")
-        method = f"Estimated from {counted(self.n_rows, 'row')} by stabilised SNIPS, which here {' and '.join(design)}."
-        paired = "A difference compares the policies update by update, so it need not be the gap between their means."
-        return f"{method}\n{paired}" if self.batches else method
+    def _earnings(self) -> Answer | None:
+        if self.earned is None:
+            return None
+        doubts = self._common_doubts + self.earned.doubts
+        return self.asked.earnings(self.earned.estimate, self.n_rows, self.logged.value, self.counts_successes, doubts)
+
+    @property
+    def _best(self) -> Answer | None:
+        """Under "each", the arm that the posterior favours."""
+        if not self.each or self.belief is None:
+            return None
+        name, (chance, loss) = max(self.belief.figures.items(), key=lambda x: (round(x[1][0], 9), -x[1][1]))
+        drift = "Rewards drift during the log, and the posterior does not allow for that. Trust the comparisons below."
+        doubts = self._common_doubts + [drift] * self.drifts
+        sentence = (
+            f"{name} is the most likely to be best{', but see the doubts below' * bool(doubts)}. Its chance is "
+            f"{percent(chance)}, and its expected loss is {_loss(loss)} a row."
+        )
+        return Answer("cannot tell", sentence, doubts)
+
+    @property
+    def _stopping(self) -> str:
+        if self.belief is None:
+            return (
+                "An arm's chance of being best and its expected loss need one posterior for all rows, such as a replay's."
+            )
+        return (
+            f"Expected loss is the mean {self.asked.noun} at stake in keeping an arm that may not be the best. "
+            "Stop once an arm's is less than you would care about."
+        )
+
+    @property
+    def _method(self) -> list[str]:
+        design = "takes the logging policy to be fixed"
+        if self.batches:
+            design = f"{'allows' if self.rescaled else 'cannot fully allow'} for the log's {counted(self.batches, 'update')}"
+        rows = f"keeps the rows of each {self.unit!r} together" if self.unit else "takes rows to be unrelated"
+        lines = [f"Estimated from {counted(self.n_rows, 'row')} by stabilised SNIPS, which here {design} and {rows}."]
+        if self.batches and self.rescaled:
+            lines.append("A difference compares arms within updates, so it need not be the gap between two means.")
+        if self.asked.every_look:
+            lines.append("The intervals hold however often the log is evaluated as it grows.")
+        return lines
+
+    # The tables.
 
     def _cells(self, name: str, estimator: str) -> list[str]:
         found = self.targets[name].estimates
         return estimate_cells(found[estimator], found[LEAD] if estimator in self.no_interval else None)
+
+    def _arms(self) -> Table:
+        figures = self.belief.figures if self.each and self.belief else {}
+        noun, lines = self.asked.noun, []
+        header = ["arm", "rows", self.asked.successes() if self.counts_successes else f"total {noun}"]
+        header += [f"mean {noun}", self.asked.level] * bool(self.each)
+        for arm, (n_rows, total) in self.played.items():
+            line = [arm, f"{n_rows:,}", rounded(total, 0 if self.counts_successes else 2)]
+            if self.each:
+                line += self._cells(self.each[arm], LEAD)[:2] if arm in self.each else [NO_INTERVAL] * 2
+            if figures:
+                line += [percent(figures[arm][0]), _loss(figures[arm][1])] if arm in figures else [NO_INTERVAL] * 2
+            lines.append(line)
+        return Table(header + ["chance best", "expected loss"] * bool(figures), lines)
 
     def _overview(self) -> Table:
         lines = [
             ["the logging policy", *estimate_cells(self.logged)],
             *([name, *self._cells(name, LEAD)] for name in self.targets),
         ]
-        return Table(["policy", f"mean {self._noun}", *estimate_header(self.confidence)[1:]], lines)
+        return Table(["policy", f"mean {self.asked.noun}", *estimate_header(self.confidence)[1:]], lines)
+
+    def _gaps(self) -> Table:
+        gains = {name: x.estimates[LEAD] for name, x in self._compared.items()}
+        lines = [[name, *span(x.value, x.lower, x.upper)] for name, x in gains.items()]
+        return Table([f"against {self.baseline or 'the logging policy'}", "difference", self.asked.level], lines)
 
     def _detail(self, name: str) -> Table:
         lines = [
@@ -175,18 +220,25 @@ class Evaluated(Result):
         lines += [[f"difference from {x.baseline or 'the log'}", *estimate_cells(x.estimates[LEAD])] for x in pairs]
         return Table([name, *estimate_header(self.confidence)], lines)
 
+    def _heading(self, value: str) -> str:
+        return f"Where {self.segment} is {value or 'missing'} ({counted(self.segments[value].n_rows, 'row')})"
+
+    def _leading(self, told: Iterable[str] = ()) -> Iterator[Any]:
+        if leading := list(filter(None, (self._best, self._earnings))):
+            yield _with_doubts(leading, told)
+            yield self._arms()
+
     def _parts(self) -> Iterator[Any]:
-        answers = self.answers
-        common = [x for x in next(iter(answers.values())).doubts if all(x in y.doubts for y in answers.values())]
-        lines = [
-            line
-            for x in answers.values()
-            for line in (x.sentence, *(f"  Doubt: {y}" for y in x.doubts if y not in common))
-        ]
-        yield lines + [f"{'Doubt about all' if len(answers) > 1 else '  Doubt'}: {x}" for x in common]
+        yield from self._leading()
+        if self.each:
+            yield [self._stopping]
+        yield _with_doubts(self.answers.values())
         yield self._overview()
-        yield [*self._method.splitlines(), *self.notes]
-        if len(self.targets) <= 3:
+        for value, part in self.segments.items():
+            yield [f"{self._heading(value)}:", *_with_doubts(part.answers.values(), self._common_doubts)]
+            yield from part._leading(self._common_doubts)
+        yield [*self._method, *self.notes]
+        if len(self.targets) <= _MOST_IN_DETAIL and not self.each and not self.segments:
             yield from map(self._detail, self.targets)
             yield [f"{NO_INTERVAL} marks an estimator whose interval would leave out its main error on this log."]
 
@@ -194,12 +246,14 @@ class Evaluated(Result):
         def by_target(part: str) -> dict[str, Any]:
             return {name: getattr(target, part) for name, target in self.targets.items()}
 
-        return {
+        found = {
             "n": self.n_rows,
             "skipped": self.n_skipped,
             "confidence": self.confidence,
+            "every_look": self.asked.every_look,
             "logged": self.logged,
             "targets": by_target("estimates"),
+            "baseline": self.baseline,
             "differences": self.differences,
             "quantiles": by_target("quantiles"),
             "warnings": by_target("warnings"),
@@ -207,18 +261,28 @@ class Evaluated(Result):
             "lead": LEAD,
             "answers": self.answers,
             "no_interval": self.no_interval,
+            "notes": self.notes,
         }
+        if self.belief is not None:
+            found["arms"] = {
+                arm: {"rows": self.played.get(arm, [0])[0], "chance_best": chance, "expected_loss": loss}
+                for arm, (chance, loss) in self.belief.figures.items()
+            }
+        if self.earned is not None and (answer := self._earnings):
+            mean = self.earned.estimate
+            total = {part: self.n_rows * getattr(mean, part) for part in ("value", "lower", "upper")}
+            found["earned"] = {"mean": mean, "total": total, **answer._asdict()}
+        if self.segment is not None:
+            found["segments"] = {value: x._content() for value, x in self.segments.items()}
+        return found
 
     @job
     def write_report(self, path: Any) -> None:
         """Writes one self-contained HTML page."""
         check_output(Path(path), [])
-        write_report(
-            Path(path),
-            "evaluation.html",
-            results=self,
-            estimators=ESTIMATORS,
-            lead=LEAD,
-            decimals=decimals,
-            rounded=rounded,
-        )
+        helpers = {"estimators": ESTIMATORS, "lead": LEAD, "decimals": decimals, "rounded": rounded}
+        write_report(Path(path), "evaluation.html", results=self, **helpers)
+
+
+def _loss(loss: float) -> str:
+    return "<0.000001" if loss < 1e-6 else rounded(loss, decimals(Estimate(0, 0, -loss, loss, 0)))

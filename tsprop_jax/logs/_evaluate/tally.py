@@ -1,31 +1,31 @@
 """From batches of a log to sums that add up in any order."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsprop_jax._driver import Driver
-from tsprop_jax._policies import Policy, Question, Scores, Shared
-from tsprop_jax._policies.fixed import Greedy, Recorded, Uniform
-from tsprop_jax._policies.linear import Linear
-from tsprop_jax._policies.shared import Layout
-from tsprop_jax._tables.labels import label
-from tsprop_jax._tables.options import feature_names, find, lookup
+from tsprop_jax._policies import Policy, Question, Scores
+from tsprop_jax._policies.fixed import Uniform
+from tsprop_jax._shapes import Requests
+from tsprop_jax._tables import labels
+from tsprop_jax._tables.options import find, lookup
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._check import Actions
-from tsprop_jax.logs._evaluate.design import Design
+from tsprop_jax.logs._evaluate.design import Design, hashed
+from tsprop_jax.logs._evaluate.logged import Logger, Played
 from tsprop_jax.logs._evaluate.reward_model import RewardModel
-from tsprop_jax.logs._evaluate.targets import Column
+from tsprop_jax.logs._evaluate.targets import Column, Targets
 from tsprop_jax.logs._steps import logged_columns
 from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.ope import RewardDistribution, _formulas
+from tsprop_jax.ope._evidence import LOG, Evidence, Layout, Plays, Weighted
 from tsprop_jax.ope._groups import Grouped
 from tsprop_jax.ope._moments import Moments
-from tsprop_jax.ope._stabilised import Stabiliser, Weighted
-from tsprop_jax.ope._trust import WeightSummary, unsupported_mass
+from tsprop_jax.ope._trust import NO_SUPPORT, WeightSummary
 
-_SEGMENT_ENDS = np.round(100 * 10 ** (np.arange(90) / 8))  # rows; the report shows the estimate at each
+EVEN_SPLIT = ("an even split",)  # a name that no target can have
+_STRETCH_ENDS = np.round(100 * 10 ** (np.arange(90) / 8))  # rows; the report shows the estimate at each
 _LARGEST_LOG_WEIGHT = 150  # past this, sums of a weight's fourth power overflow
 _REWARD_DIGITS = 5  # kept for quantiles, so that memory does not grow with the log
 _TARGET_ADVICE = "check --target-propensity"
@@ -33,15 +33,15 @@ _IN_INTERVALS = ("w", "wr", "clipped_r", "expected", "residual", "switched", "sh
 
 
 class Tally(dict[tuple[Any, ...], Any]):
-    """Sums by (target, kind, perhaps more). The target None is the logging policy."""
+    """Sums by (policy, kind) or (policy, kind, part). Those that are of no target go under `LOG`."""
 
     def __add__(self, other: "Tally") -> "Tally":
         for key, value in other.items():
             self[key] = self[key] + value if key in self else value
         return self
 
-    def parts(self, name: str | None, kind: str) -> list[Any]:
-        return [self[key] for key in sorted(key for key in self if key[:2] == (name, kind))]
+    def parts(self, name: str | None, kind: str) -> dict[Any, Any]:
+        return {key[2]: self[key] for key in sorted(key for key in self if key[:2] == (name, kind))}
 
 
 def _rounded(reward: np.ndarray) -> np.ndarray:
@@ -50,164 +50,185 @@ def _rounded(reward: np.ndarray) -> np.ndarray:
     return np.round(reward * up / down) * down / up
 
 
-def _recorded(head: Rows) -> Recorded | None:
-    """The columns of `score --all-arms`, if the log has them beside its propensities."""
-    if (own := lookup(head.names, head.options.propensity)) is None or not lookup(head.names, head.options.action):
-        return None
-    by_arm = {
-        label(x.removeprefix(f"{own}_")): x for x in head.stored if x.startswith(f"{own}_") and x != f"{own}_error"
-    }
-    if len(by_arm) < 2:
-        return None
-    scores = (found := Recorded(by_arm)).score(head, Question())
-    fits = (scores.action >= 0) & (np.abs(np.asarray(scores.p).sum(1) - 1) < 0.01)
-    return found if fits[head.good].all() else None
+def _by_label(rows: Rows, scores: Scores, logging: Scores) -> np.ndarray:
+    """A policy's chances of the logging policy's arms. In a long log they are by label, since slots mean nothing."""
+    if not isinstance(rows, Requests):
+        return scores.aligned(logging.labels)
+    (index, names), good = rows.candidates(), rows.good[rows.owner]
+    found = np.zeros((len(rows), len(names)))
+    found[rows.owner[good], index[good]] = np.asarray(scores.p)[rows.owner[good], rows.slot[good]]
+    return found
+
+
+class _Modelled(NamedTuple):
+    """What is known in each row of a target that gives every arm's chance."""
+
+    expected: np.ndarray  # by the reward model
+    lacking: np.ndarray  # whether it lacks the logged action
+    unsupported: np.ndarray  # its chance of arms that the logging policy never tries
+
+
+class _Decisions(NamedTuple):
+    """A batch of rows, as arrays. Bad rows hold junk."""
+
+    number: np.ndarray  # in the log
+    reward: np.ndarray
+    log_logging: np.ndarray
+    predicted: np.ndarray  # by the reward model
+    actions: tuple[np.ndarray, list[str]] | None
+    position: np.ndarray
+    bandit: np.ndarray  # of a replay
+    layout: Layout
+    plays: Plays | None
+    weighted: dict[Any, Weighted]
+    modelled: dict[Any, _Modelled]
 
 
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
-    targets: dict[str, Policy | Column]
-    logging: Policy | None
-    recorded: Recorded | None  # stands in for `logging`, to give the arms that were not played
+    targets: Targets
+    logger: Logger
     design: Design
-    n_rows: int  # about
+    model: RewardModel | None  # None if all targets are columns
+    segment: str | None
     origin: float  # one of the rewards
-    epsilon: float
     max_weight: float
-    double: bool
-    rtol: float | None
-
-    @classmethod
-    def of(
-        cls, driver: Driver, targets: dict[str, Policy | Column], logging: Any, design: Design, **settings: Any
-    ) -> Self:
-        reward = (head := driver.head()).rewards()
-        recorded = None if logging or all(isinstance(x, Column) for x in targets.values()) else _recorded(driver.head())
-        return cls(
-            targets, logging, recorded, design, driver.log.n_rows, float(reward[head.good][:1].sum()), **settings
-        )
+    question: Question
 
     @property
-    def policies(self) -> dict[str, Policy]:
-        return {name: x for name, x in self.targets.items() if not isinstance(x, Column)}
-
-    @property
-    def _plain_policies(self) -> list[Policy]:
-        return [x.policy if isinstance(x, Greedy) else x for x in self.policies.values()]
-
-    @property
-    def layout(self) -> Layout | None:
-        return next((x.layout for x in self._plain_policies if isinstance(x, Shared)), None)
-
-    @property
-    def pairs(self) -> list[tuple[str, str | None]]:
-        """Each target is compared with the logging policy, and with the first target."""
-        first, *others = self.targets
-        return [*((name, None) for name in self.targets), *((name, first) for name in others)]
+    def policies(self) -> list[Policy]:
+        return list(filter(None, (self.logger.every_arm, *self.targets.policies.values())))
 
     @property
     def width(self) -> int:
-        return sum(x.width for x in filter(None, (self.logging, self.recorded, *self.policies.values()))) + 30 * len(
-            self.targets
-        )
-
-    def features(self, head: Rows) -> list[str]:
-        """The reward model's: those of `--features`, or else those that the targets read."""
-        own = [name for x in self._plain_policies if isinstance(x, Linear) for name in x.columns(head.names)]
-        return feature_names(head.names, head.options) or list(dict.fromkeys(own))
+        n_inputs = 0 if self.model is None else self.model.weights[0].size
+        return sum(x.width for x in self.policies) + 30 * len(self.targets.by_name) + 2 * n_inputs
 
     def columns(self, head: Rows) -> list[str]:
-        columns = [head.reward_column, *self.design.columns]
-        columns += [find(head.names, x.name, _TARGET_ADVICE) for x in self.targets.values() if isinstance(x, Column)]
-        if self.logging is None:
-            advice = (
-                "name its column with --propensity, or pass --logging with the policy that wrote the "
-                "log, or --logging replay"
-            )
-            columns.append(find(head.names, head.options.propensity, advice))
-        for policy in filter(None, (self.logging, self.recorded, *self.policies.values())):
-            columns += logged_columns(head, policy)
-        return columns + (self.features(head) if self.policies else [])
+        own = [find(head.names, x.name, _TARGET_ADVICE) for x in self.targets.by_name.values() if isinstance(x, Column)]
+        own += [head.reward_column, *self.design.columns, *self.logger.columns(head)]
+        own += [name for x in self.targets.policies.values() for name in logged_columns(head, x)]
+        own += filter(None, (self.segment, lookup(head.names, head.options.action)))
+        own += [head.position_column] if head.options.position else []
+        return own + (self.model.fitting.columns if self.model else [])
 
-    def _logged(self, rows: Rows, question: Question) -> tuple[np.ndarray, Scores | None]:
-        if self.logging is None:
-            return rows.logged(), self.recorded.score(rows, question) if self.recorded else None
-        scores = self.logging.score(rows, question).mixed(self.epsilon)
-        scores.reject_lacking(rows)
-        rows.reject(scores.log_p == -np.inf, rows.action_column, "the logging policy never plays this arm")
-        return scores.log_p, scores
-
-    def _weights(self, rows: Rows, log_logging: np.ndarray, scores: dict[str, Scores]) -> dict[str, np.ndarray]:
-        blamed, weights = rows.action_column if self.logging else find(rows.names, rows.options.propensity, ""), {}
-        for name, target in self.targets.items():
-            log_p = (
-                rows.log_probabilities(target.name, _TARGET_ADVICE, zero_too=True)
-                if isinstance(target, Column)
-                else scores[name].log_p
-            )
-            log_weight = log_p - np.where(rows.good, log_logging, 0)
-            rows.reject(
-                log_weight > _LARGEST_LOG_WEIGHT, blamed, "the logging propensity is so small that the weight overflows"
-            )
-            weights[name] = np.exp(np.where(rows.good, log_weight, 0))
-        return weights
-
-    def tally(self, model: RewardModel | None, rows: Rows) -> Tally | None:
-        # The logging policy goes first: a replay must learn from rows that are bad only for the evaluation.
-        log_logging, logging = self._logged(rows, question := Question(True, True, self.double, self.rtol))
-        reward, (batch, unit), question = (
-            rows.rewards(),
-            self.design.read(rows, self.logging),
-            question._replace(log_logging=log_logging),
-        )
-        scores = {
-            name: x.beside(logging)
-            if isinstance(x, Uniform) and logging and not rows.options.arms
-            else x.score(rows, question)
-            for name, x in self.policies.items()
+    def _scored(self, rows: Rows, logging: Scores | None, log_logging: np.ndarray) -> dict[Any, Scores]:
+        policies: dict[Any, Policy] = dict(self.targets.policies)
+        if self.targets.even_split:
+            policies[EVEN_SPLIT] = self.targets.even_split
+        question, beside = self.question._replace(log_logging=log_logging), None if rows.options.arms else logging
+        return {
+            name: x.beside(beside) if beside and isinstance(x, Uniform) else x.score(rows, question)
+            for name, x in policies.items()
         }
-        weights = self._weights(rows, log_logging, scores)
-        inputs = np.empty(0) if model is None else model.fitting.inputs(rows)
-        if not rows.good.any():
-            return None
-        good, number = slice(None) if rows.good.all() else rows.good, rows.first + np.arange(len(rows))
-        reward, unit, found = reward[good], None if unit is None else unit[good], Tally()
-        if self.logging is not None and logging is not None:
-            found[None, "actions"] = Actions.of(rows, logging)
-        found |= {(None, "watched", i): x for i, x in enumerate(self.design.watched(rows, log_logging))}
+
+    def _weights(self, rows: Rows, log_logging: np.ndarray, scores: dict[Any, Scores]) -> dict[Any, np.ndarray]:
+        log_p = {name: x.log_p for name, x in scores.items()}
+        for name, column in self.targets.by_name.items():
+            if isinstance(column, Column):
+                log_p[name] = rows.log_probabilities(column.name, _TARGET_ADVICE, zero_too=True)
+        logged = np.where(rows.good, log_logging, 0)
+        problem = self.logger.with_causes("the logging policy gives this action next to no chance, so it has no weight")
+        for own in log_p.values():
+            rows.reject(own - logged > _LARGEST_LOG_WEIGHT, self.logger.blamed(rows), problem)
+        return {name: np.exp(np.where(rows.good, own - logged, 0)) for name, own in log_p.items()}
+
+    def _plays(self, rows: Rows, logging: Scores, log_logging: np.ndarray, n_rows: float) -> Plays:
+        action, names = logging.action, logging.labels
+        if isinstance(rows, Requests):
+            index, names = rows.candidates()
+            action = index[rows.source]
+        return Plays(hashed(names), _by_label(rows, logging, logging), action, np.exp(log_logging), n_rows)
+
+    def _decisions(self, rows: Rows, log_logging: np.ndarray, logging: Scores | None) -> _Decisions:
+        reward, layout, model = rows.rewards(), self.design.read(rows, self.logger.given), self.model
+        scores = self._scored(rows, logging, log_logging)
+        weighted = {name: Weighted(x) for name, x in self._weights(rows, log_logging, scores).items()}
+        plays, modelled, predicted = None, {}, np.zeros(len(rows))
+        if model is not None:
+            predicted = (own := model.left_out(rows)).predicted
+            if logging is not None and self.design.by_arm:
+                plays = self._plays(rows, logging, log_logging, model.n_rows)
+            for name, x in scores.items():
+                p, untried = np.asarray(x.p), model.unplayed(rows, x)
+                if logging is not None:
+                    beside = logging.aligned(x.labels)
+                    untried = untried & (beside < NO_SUPPORT) if untried.any() else untried
+                    weighted[name] = Weighted.of(weighted[name].weight, p, beside, model.n_rows)._replace(
+                        chances=_by_label(rows, x, logging) if plays else None
+                    )
+                unsupported = p.sum(1, where=untried) if untried.any() else np.zeros(len(rows))
+                modelled[name] = _Modelled(model.expected(rows, own, x), x.action < 0, unsupported)
+        action = lookup(rows.names, rows.options.action)
+        return _Decisions(
+            number=rows.first + np.arange(len(rows)),
+            reward=reward,
+            log_logging=log_logging,
+            predicted=predicted,
+            actions=rows.parsed(labels.labels, action) if action else None,
+            position=rows.positions(),
+            bandit=self.logger.given.latest["bandit"] if self.design.replayed else np.zeros(len(rows), np.int64),
+            layout=layout,
+            plays=plays,
+            weighted=weighted,
+            modelled=modelled,
+        )
+
+    def _of_log(self, rows: _Decisions, at: Any) -> Tally:
+        reward, layout, found = rows.reward[at], rows.layout.at(at), Tally()
+        weighted, plays = {name: x.at(at) for name, x in rows.weighted.items()}, rows.plays and rows.plays.at(at)
+        found[LOG, "evidence"] = Evidence.of(reward, self.origin, weighted, self.targets.pairs, layout, plays)
+        for kind, values in ("positions", rows.position), ("bandits", rows.bandit):
+            found |= {(LOG, kind, x): 1 for x in np.flatnonzero(np.bincount(values[at])).tolist()}
+        if rows.actions is not None:
+            index, names = rows.actions
+            terms = Played.terms(reward, rows.log_logging[at]) * (1 if layout.counts is None else layout.counts)
+            sums = np.array([np.bincount(index[at], x, len(names)) for x in terms]).T
+            found |= {(LOG, "played", name): x for name, x in zip(names, sums, strict=True) if x[0]}
+        return found
+
+    def _of_targets(self, rows: _Decisions, at: Any) -> Tally:
+        reward, (_, _, unit, counts), found = rows.reward[at], rows.layout.at(at), Tally()
+        n = np.ones(len(reward)) if counts is None else counts
         levels, level = np.unique(reward, return_inverse=True)
         levels, merged = np.unique(_rounded(levels), return_inverse=True)
-        level, first = merged[level], weights[next(iter(weights))][good]
-        segments = list(rows_by_arm(np.searchsorted(_SEGMENT_ENDS, number[good], side="right")))
-        weighted: dict[str | None, Weighted] = {None: Weighted(np.ones(len(reward)))}
-        for name, weight in weights.items():
-            weighted[name] = Weighted(weight := weight[good])
+        level, reference = merged[level], rows.weighted[self.targets.reference].weight[at]
+        others = {"reward": reward, ("reference", "w"): reference, ("reference", "wr"): reference * reward}
+        stretches = list(rows_by_arm(np.searchsorted(_STRETCH_ENDS, rows.number[at], side="right")))
+        for name in self.targets.by_name:
+            weight = rows.weighted[name].weight[at]
             terms = _formulas.row_terms(reward, weight) | _formulas.clipped_terms(reward, weight, self.max_weight)
-            found[name, "weights"] = WeightSummary.of(reward, weight)
-            found[name, "rewards"] = RewardDistribution(
-                levels, np.bincount(level, weight), np.bincount(level, weight**2)
-            )
-            if name in scores and model is not None:
-                predicted, expected = (x[good] for x in model.predict(rows, inputs, number, scores[name]))
-                terms |= _formulas.model_terms(reward, weight, predicted, expected)
-                terms |= _formulas.switch_terms(reward, weight, predicted, self.max_weight)
-                terms |= _formulas.shrinkage_terms(reward, weight, predicted, self.max_weight**2)
-                p, found[name, "lacking"] = np.asarray(scores[name].p)[good], int((scores[name].action[good] < 0).sum())
-                if logging is None:  # then all that is known is which arms the log never shows
-                    found[name, "unsupported"] = float(p[:, model.unseen(scores[name].labels)].sum())
-                else:
-                    beside = logging.aligned(scores[name].labels)[good]
-                    found[name, "unsupported"], weighted[name] = (
-                        unsupported_mass(p, beside),
-                        Weighted.of(weight, p, beside, self.n_rows),
-                    )
-            others = {"reward": reward, ("first", "w"): first, ("first", "wr"): first * reward}
-            for i, at in segments:
-                found[name, "moments", i] = Moments.of(
-                    {key: x[at[0] : at[-1] + 1] for key, x in (terms | others).items()}
-                )
+            found[name, "weights"] = WeightSummary.of(reward, weight, counts)
+            found[name, "rewards"] = RewardDistribution(levels, *(np.bincount(level, n * x) for x in (weight, weight**2)))
+            if name in rows.modelled:
+                expected, lacking, unsupported = (x[at] for x in rows.modelled[name])
+                cuts = self.max_weight, self.max_weight**2
+                terms |= _formulas.model_terms(reward, weight, rows.predicted[at], expected, *cuts)
+                found[name, "lacking"], found[name, "unsupported"] = int(n @ lacking), float(n @ unsupported)
+            for i, members in stretches:
+                part = slice(members[0], members[-1] + 1)
+                own = {key: x[part] for key, x in (terms | others).items()}
+                found[name, "moments", i] = Moments.of(own, None if counts is None else counts[part])
             if unit is not None:
                 own = {key: x for key, x in terms.items() if key in _IN_INTERVALS}
-                found[name, "units"] = Grouped.of([unit], {"n": np.ones(len(unit)), **own, **others})
-        found[None, "stabiliser"] = Stabiliser.of(reward, weighted, self.pairs, batch[good], unit, self.origin)
+                found[name, "units"] = Grouped.of([unit], {"n": np.ones(len(unit)), **own, **others}, counts)
+        return found
+
+    def tally(self, rows: Rows) -> Tally | None:
+        # The logging policy goes first: a replay must learn from rows that are bad only for the evaluation.
+        log_logging, logging = self.logger.read(rows, self.question)
+        decisions = self._decisions(rows, log_logging, logging)
+        if not len(good := np.flatnonzero(rows.good)):
+            return None
+
+        def summed(at: Any) -> Tally:
+            return self._of_log(decisions, at) + self._of_targets(decisions, at)
+
+        found = summed(slice(None) if len(good) == len(rows) else good)
+        if self.logger.given is not None and logging is not None:
+            found[LOG, "actions"] = Actions.of(rows, logging)
+        found |= {(LOG, "watched", name): x for name, x in self.design.watched(rows, log_logging).items()}
+        if self.segment:
+            index, names = rows.parsed(labels.labels, self.segment)
+            found |= {(LOG, "segments", str(names[i])): summed(good[own]) for i, own in rows_by_arm(index[good])}
         return found

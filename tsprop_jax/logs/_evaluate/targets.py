@@ -1,18 +1,22 @@
 """From the ways of naming a target to policies by name."""
 
+import dataclasses
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from tsprop_jax._driver import Driver
-from tsprop_jax._policies import Policy
-from tsprop_jax._policies.fixed import Fixed, Greedy, Uniform
+from tsprop_jax._policies import Policy, is_same
+from tsprop_jax._policies.fixed import Fixed, Greedy, Slate, Uniform
 from tsprop_jax._tables.errors import LogError, listed
+from tsprop_jax._tables.finding import local
 from tsprop_jax._tables.labels import in_natural_order, label, matched
 from tsprop_jax._tables.opening import is_path
+from tsprop_jax.logs._evaluate.function import Function
 from tsprop_jax.logs._steps import policy_of
 
 _MOST_IN_TURN = 200
@@ -28,19 +32,20 @@ def _parsed(given: Any) -> tuple[str | None, Any]:
     """The kind of a built-in target and what follows it, or None and the policy. A file of that name comes first."""
     if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], str) and given[0] in ("greedy", "always"):
         return given[0], given[1]
-    if isinstance(given, str) and not os.path.isfile(given):
+    if isinstance(given, str) and not os.path.isfile(local(given)):
         kind, colon, rest = given.partition(":")
         if kind in (("always", "greedy") if colon else ("uniform", "each")):
             return kind, rest
     return None, given
 
 
-def _short_name(given: Any) -> str:
+def _short_name(given: Any, otherwise: str = "target") -> str:
     kind, rest = _parsed(given)
     if kind in ("uniform", "each", "always"):
-        return f"{kind} {rest}".strip()
+        return f"{kind} {','.join(map(str, rest)) if isinstance(rest, list | tuple) else rest}".strip()
     if not is_path(rest):
-        return kind or "target"
+        name = getattr(rest, "__name__", "") if callable(rest) else ""
+        return kind or (name if name.isidentifier() else otherwise)
     path = Path(rest)
     if path.suffix in (".gz", ".bz2", ".zst", ".xz", ".lz4", ".zip"):
         path = path.with_suffix("")
@@ -53,13 +58,8 @@ def named(target: Any, target_propensity: Any) -> dict[str, Any]:
     if isinstance(target, Mapping):
         pairs = [(str(name), x) for name, x in target.items()]
     else:
-        given = (
-            []
-            if target is None
-            else list(target)
-            if isinstance(target, list | tuple) and not _parsed(target)[0]
-            else [target]
-        )
+        is_list = isinstance(target, list | tuple) and not _parsed(target)[0]
+        given = [] if target is None else list(target) if is_list else [target]
         stems = list(map(_short_name, given))
         pairs = [
             (stem if [*stems, *columns].count(stem) == 1 else str(x) if is_path(x) else f"{stem} {i + 1}", x)
@@ -72,43 +72,125 @@ def named(target: Any, target_propensity: Any) -> dict[str, Any]:
     return dict(pairs)
 
 
-def inputs(targets: dict[str, Any]) -> list[Any]:
-    return [rest for kind, rest in map(_parsed, targets.values()) if kind in (None, "greedy")]
+def inputs(*given: Any) -> list[Any]:
+    """Those that may be files."""
+    return [rest for kind, rest in map(_parsed, given) if kind in (None, "greedy")]
 
 
-def loaded(driver: Driver, targets: dict[str, Any], log: Any, logging: Any) -> dict[str, Policy | Column]:
-    found: dict[str, Policy | Column] = {}
-    arms: list[str] = []
-    for name, given in targets.items():
+@dataclasses.dataclass
+class _Loader:
+    driver: Driver
+    log: Any
+    logging: Any
+
+    @functools.cached_property
+    def arms(self) -> list[str]:
+        known = getattr(self.logging, "labels", None) or getattr(self.logging, "arms", None)
+        return (
+            list(map(label, self.driver.options.arms))
+            or known
+            or in_natural_order(self.driver.distinct(self.driver.head().action_column))
+        )
+
+    def _found(self, *texts: Any) -> list[int]:
+        return matched([label(str(x)) for x in texts], {x: i for i, x in enumerate(self.arms)}).tolist()
+
+    def is_arm(self, text: Any) -> bool:
+        return self._found(text)[0] >= 0
+
+    def only(self, arm: int) -> Fixed:
+        return Fixed(self.arms, 1.0 * (np.arange(len(self.arms)) == arm))
+
+    def uniform(self) -> Uniform:
+        return Uniform(self.arms, np.full(len(self.arms), 1 / max(len(self.arms), 1)))
+
+    def _always(self, given: Any) -> Policy:
+        """One arm, or a slate of them. A label that has commas comes first."""
+        texts = given if isinstance(given, list | tuple) else [given] if self.is_arm(given) else str(given).split(",")
+        if -1 in (order := self._found(*texts)):
+            raise LogError(f"there is no arm {texts[order.index(-1)]!r} to play always. The arms are {listed(self.arms)}")
+        if len(order) > 1 and not self.driver.options.position:
+            raise LogError(f"a slate of {listed(texts)} needs --position: the column of each row's place in its slate")
+        return Slate(self.arms, tuple(order)) if len(order) > 1 else self.only(*order)
+
+    def load(self, given: Any) -> Policy | Column:
         kind, rest = _parsed(given)
-        if kind in ("uniform", "each", "always") and not arms:
-            known = getattr(logging, "labels", None) or getattr(logging, "arms", None)
-            arms = (
-                list(map(label, driver.options.arms))
-                or known
-                or in_natural_order(list(driver.distinct(driver.head().action_column)))
-            )
         if isinstance(given, Column):
-            found[name] = given
-        elif kind == "uniform":
-            found[name] = Uniform(arms, np.full(len(arms), 1 / max(len(arms), 1)))
-        elif kind == "each":
-            if len(arms) > _MOST_IN_TURN:
+            return given
+        if kind in ("uniform", "always"):
+            return self.uniform() if kind == "uniform" else self._always(rest)
+        if callable(rest):
+            policy: Policy = Function.of(self.driver, self.arms, rest)
+        else:
+            policy = policy_of(self.driver, rest, self.log, all_keys=False)
+        if kind and isinstance(policy, Fixed):
+            best = policy.shares == policy.shares.max()
+            return Fixed(policy.labels, best / best.sum())
+        return Greedy(policy) if kind else policy
+
+
+def _are_alike(a: Any, b: Any) -> bool:
+    if type(a) is not type(b) or not isinstance(a, Fixed | Slate):
+        return False
+    return all(map(np.array_equal, vars(a).values(), vars(b).values()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Targets:
+    by_name: dict[str, Policy | Column]
+    baseline: str | None  # one of them; None is the logging policy
+    each: dict[str, str]  # under "each", the name of each arm's target
+    even_split: Uniform | None  # under "each", what the logging policy's earnings are measured from
+
+    @classmethod
+    def of(cls, driver: Driver, given: dict[str, Any], baseline: Any, log: Any, logging: Any) -> Self:
+        loader, each = _Loader(driver, log, logging), {}
+        found: dict[str, Policy | Column] = {}
+        for name, target in given.items():
+            if _parsed(target)[0] != "each":
+                found[name] = loader.load(target)
+                continue
+            if len(loader.arms) > _MOST_IN_TURN:
                 raise LogError(
-                    f"{len(arms):,} arms are more than the {_MOST_IN_TURN} that 'each' takes in turn; "
+                    f"{len(loader.arms):,} arms are more than the {_MOST_IN_TURN} that 'each' takes in turn; "
                     "name some as 'always:ARM'"
                 )
-            if twice := [x for arm in arms if (x := f"always {arm}") in targets]:
+            each = {arm: f"always {arm}" for arm in loader.arms}
+            if twice := [x for x in each.values() if x in given]:
                 raise LogError(f"a target is named twice: {listed(twice)}")
-            found |= {f"always {arm}": Fixed(arms, np.eye(len(arms))[i]) for i, arm in enumerate(arms)}
-        elif kind == "always":
-            if (arm := matched([label(str(rest))], {x: i for i, x in enumerate(arms)})[0]) < 0:
-                raise LogError(f"there is no arm {rest!r} to play always. The arms are {listed(arms)}")
-            found[name] = Fixed(arms, 1.0 * (np.arange(len(arms)) == arm))
-        else:
-            policy = policy_of(driver, rest, log, all_keys=False)
-            if kind and isinstance(policy, Fixed):
-                best = policy.shares == policy.shares.max()
-                policy, kind = Fixed(policy.labels, best / best.sum()), None
-            found[name] = Greedy(policy) if kind else policy
-    return found
+            found |= {x: loader.only(i) for i, x in enumerate(each.values())}
+        name_of_baseline = None if baseline is None else _with_baseline(found, given, baseline, loader)
+        return cls(found, name_of_baseline, each, loader.uniform() if each else None)
+
+    @property
+    def policies(self) -> dict[str, Policy]:
+        return {name: x for name, x in self.by_name.items() if not isinstance(x, Column)}
+
+    @property
+    def reference(self) -> str:
+        """The target that the others are also compared with."""
+        return self.baseline or next(iter(self.by_name))
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        return [(name, self.reference) for name in self.by_name if name != self.reference]
+
+
+def _with_baseline(found: dict[str, Policy | Column], given: dict[str, Any], baseline: Any, loader: _Loader) -> str:
+    """The baseline's name. It joins the targets, unless it is one of them."""
+    if _parsed(baseline)[0] == "each":
+        raise LogError("--baseline must be one policy, such as 'always:control', and not 'each'")
+    same = [name for name, x in given.items() if x is baseline or is_same(x, baseline)]
+    if isinstance(baseline, str) and baseline in found:
+        same = [baseline]
+    if not same:
+        is_label = isinstance(baseline, str | int) and not _parsed(baseline)[0] and not local(str(baseline)).exists()
+        baseline = f"always:{baseline}" if is_label and loader.is_arm(baseline) else baseline
+        policy = loader.load(baseline)
+        if not (same := [name for name, x in found.items() if _are_alike(x, policy)]):
+            name = _short_name(baseline, "baseline")
+            same = [f"{name} (baseline)" if name in found else name]
+            found[same[0]] = policy
+    if len(found) < 2:
+        raise LogError("the only target is the baseline; name another with --target")
+    return same[0]

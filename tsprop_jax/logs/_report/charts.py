@@ -10,7 +10,6 @@ from tsprop_jax.ope import Estimate
 from tsprop_jax.ope._trust import EDGES
 
 LEFT, RIGHT, TOP, BOTTOM = 62, 408, 10, 186
-BAR_WIDTH = 220
 _COLOURS = "#2457a6 #d1620a #1c7c45 #b3261e #7a4fb5 #8a5a2b #c9479b #0f9aa8 #8f8f12 #1d2330".split()
 
 
@@ -45,8 +44,9 @@ class Axis(NamedTuple):
 
 
 def interval_axis(estimates: Sequence[Estimate], marked: float) -> Axis:
+    """In percent of the width."""
     return Axis.around(
-        [marked, *(x for estimate in estimates for x in (estimate.value, estimate.lower, estimate.upper))], 0, BAR_WIDTH
+        [marked, *(x for estimate in estimates for x in (estimate.value, estimate.lower, estimate.upper))], 0, 100
     )
 
 

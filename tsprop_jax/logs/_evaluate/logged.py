@@ -1,0 +1,117 @@
+"""Where the logging policy's propensities come from: a policy, the log's columns for every arm, or its one column."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from tsprop_jax._driver import Driver
+from tsprop_jax._policies import Policy, Question, Scores
+from tsprop_jax._policies.fixed import ChanceOfFirst, Recorded
+from tsprop_jax._shapes import Requests
+from tsprop_jax._tables.errors import LogError, listed
+from tsprop_jax._tables.labels import label, matched
+from tsprop_jax._tables.options import find, lookup
+from tsprop_jax._tables.rows import Rows
+from tsprop_jax.logs._steps import logged_columns
+from tsprop_jax.ope._formulas import ratio
+
+_ADVICE = "name its column with --propensity, or pass --logging with the policy that wrote the log, or --logging replay"
+_SURPRISE = 3  # standard errors
+_LEAST_CHANCE = 1e-100  # keeps the squares of weights finite
+
+
+def _recorded(head: Rows) -> Recorded | None:
+    """Every arm's propensity, if the log has them as `score` writes them."""
+    if (own := lookup(head.names, head.options.propensity)) is None or not lookup(head.names, head.options.action):
+        return None
+    columns = [x for x in head.stored if x.startswith(f"{own}_") and x != f"{own}_error"]
+    if isinstance(head, Requests):
+        found = Recorded([], [own])
+    elif len(columns) > 1:
+        found = Recorded([label(x.removeprefix(f"{own}_")) for x in columns], columns)
+    else:
+        return None
+    scores = found.score(head, Question())
+    fits = (scores.action >= 0) & (np.abs(np.asarray(scores.p).sum(1) - 1) < 0.01)
+    return found if fits[head.good].all() and head.good.any() else None
+
+
+def _two_arms(driver: Driver, chance_of: Any) -> ChanceOfFirst:
+    arms = list(map(label, driver.options.arms)) or sorted(driver.distinct(driver.head().action_column))
+    if len(arms) != 2:
+        raise LogError(f"--chance-of is for a log of two arms, but this one's are {listed(arms)}")
+    if (first := matched([label(str(chance_of))], {x: i for i, x in enumerate(arms)})[0]) < 0:
+        raise LogError(f"--chance-of must name one of the arms {listed(arms)}, not {chance_of!r}")
+    return ChanceOfFirst([arms[first], arms[1 - first]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Logger:
+    given: Any  # the policy of --logging, which the log is checked against
+    every_arm: Policy | None  # that one, or else the log's own record of every arm's chance
+    epsilon: float
+
+    @classmethod
+    def of(cls, driver: Driver, given: Policy | None, epsilon: float, chance_of: Any, *, wants_arms: bool) -> Self:
+        if chance_of is None:
+            return cls(given, given or (_recorded(driver.head()) if wants_arms else None), epsilon)
+        if given is not None:
+            raise LogError("--chance-of says what the propensity column means, so it takes no --logging")
+        return cls(None, _two_arms(driver, chance_of), epsilon)
+
+    def columns(self, head: Rows) -> list[str]:
+        own = [] if self.given else [find(head.names, head.options.propensity, _ADVICE)]
+        return own + (logged_columns(head, self.every_arm) if self.every_arm else [])
+
+    def blamed(self, rows: Rows) -> str:
+        return rows.action_column if self.given else find(rows.names, rows.options.propensity, _ADVICE)
+
+    def with_causes(self, problem: str) -> str:
+        """Of an action that had next to no chance."""
+        if self.given is None:
+            return problem
+        causes = getattr(self.given, "unstated", None) or ["Is --logging the policy that wrote the log?"]
+        return " ".join([f"{problem}.", *causes])
+
+    def read(self, rows: Rows, question: Question) -> tuple[np.ndarray, Scores | None]:
+        """The logged action's log propensity, and every arm's propensity if that is known."""
+        if self.every_arm is None:
+            return rows.logged(), None
+        scores = self.every_arm.score(rows, question).mixed(self.epsilon)
+        scores.reject_lacking(rows)
+        problem = self.with_causes("the logging policy never plays this arm")
+        rows.reject(scores.log_p == -np.inf, rows.action_column, problem)
+        return scores.log_p, scores
+
+
+class Played(NamedTuple):
+    """Sums over the rows that played one arm, whose logged propensity is p."""
+
+    rows: float
+    reward: float
+    p: float
+    variance: float  # p (1 - p)
+    inverse: float  # 1 / p
+    inverse_squared: float
+
+    @staticmethod
+    def terms(reward: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+        p = np.maximum(np.exp(log_p), _LEAST_CHANCE)
+        return np.array([np.ones(len(p)), reward, p, p * (1 - p), 1 / p, p**-2])
+
+
+def misread_chance(played: dict[str, Played]) -> list[str]:
+    """A doubt, if a column of two arms' propensities does not fit the actions, but would as one arm's chance."""
+    if len(played) != 2:
+        return []
+    a, b = played.values()
+    if abs(a.inverse - b.inverse) < _SURPRISE * (a.inverse_squared + b.inverse_squared) ** 0.5:
+        return []  # each arm's 1 / p adds up to about the number of rows, as it should
+    misses = {x: abs(ratio(own.rows - a.p - b.p, (a.variance + b.variance) ** 0.5)) for x, own in played.items()}
+    fitting = sorted((x for x in played if misses[x] < _SURPRISE), key=misses.__getitem__)
+    return [
+        "The propensities do not fit the actions as the chance of the arm played, but would as the chance of "
+        f"{' or of '.join(map(repr, fitting))}, whichever was played. If so, these results are wrong: name that arm "
+        "with --chance-of."
+    ] * bool(fitting)
