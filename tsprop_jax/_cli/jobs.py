@@ -64,7 +64,8 @@ def replay(path: str, as_json: bool = False, **keywords: Any) -> None:
 @as_json
 @flags(
     logs.evaluate,
-    "target target_propensity baseline segment every_look chance_of logging epsilon batch unit cost confidence max_weight report double "
+    "target target_propensity baseline segment every_look chance_of logging "
+    "epsilon batch unit cost confidence max_weight report double "
     "rtol on_error cluster "
     f"action reward propensity {_SLATES} features {POLICY} model {ACCOUNT}",
     logging={"help": "The policy that wrote the log, in place of a propensity column; or replay, to rebuild it."},

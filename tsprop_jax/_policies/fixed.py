@@ -117,5 +117,7 @@ class ChanceOfFirst(Labelled):
         name = find(rows.names, rows.options.propensity, "name the column of the chance with --propensity")
         first = np.exp(rows.log_probabilities(name, "", zero_too=True))
         scores = by_chances(rows, self.labels, np.c_[first, 1 - first], Question(all_arms=True))
-        rows.reject(scores.log_p == -np.inf, name, f"as the chance of {self.labels[0]!r}, it rules out the logged action")
+        rows.reject(
+            scores.log_p == -np.inf, name, f"as the chance of {self.labels[0]!r}, it rules out the logged action"
+        )
         return scores

@@ -56,7 +56,8 @@ class Comparing:
         self.n_rows = sum(float(x.n.sum()) for x in self.strata)
         self._means: dict[Any, Mean] = {}
         self._luck = functools.cache(Luck.of)
-        self._own, self._gap, self._value = map(functools.cache, (self._own_sum, self._gap_sum, self._value_sum))
+        self._own, self._gap = functools.cache(self._own_sum), functools.cache(self._gap_sum)
+        self._value = functools.cache(self._value_sum)
 
     # Estimates, as sums of means.
 
@@ -101,14 +102,20 @@ class Comparing:
         Each gap is between two fixed policies that share an h, so a drift that moves all arms alike cancels in it.
         """
         shares = stratum.shares
-        ranks = stratum.blocks[ARMS].w[1].sum(0), stratum.plays.sum(0), shares[baseline].round(6)  # no tie is broken by a label
+        ranks = (
+            stratum.blocks[ARMS].w[1].sum(0),
+            stratum.plays.sum(0),
+            shares[baseline].round(6),
+        )  # no tie is broken by a label
         anchor, arms, terms = np.lexsort(ranks)[-1], np.eye(len(shares[LOG])), Sum(self.rewards, {})
         for arm, excess in enumerate((shares[name] - shares[baseline]).tolist()):
             if arm != anchor and abs(excess) > _NO_SHARE:
                 both = arms[arm] + arms[anchor]
                 terms += (self._of_arms(stratum, arms[arm], both) - self._of_arms(stratum, arms[anchor], both)) * excess
                 if side := (name is LOG) - (baseline is LOG):
-                    terms += Sum(self.rewards, {}, side * self._luck(stratum).of_share(_scale(stratum, both), arm, anchor))
+                    terms += Sum(
+                        self.rewards, {}, side * self._luck(stratum).of_share(_scale(stratum, both), arm, anchor)
+                    )
         return terms
 
     def _own_in(self, stratum: Stratum, name: Any) -> Sum:
@@ -176,7 +183,9 @@ class Comparing:
 
         A policy of one arm loses nothing by such batches, which get no weight.
         """
-        exposed = {m: abs(x) for m, x in terms.terms.items() if m.block is not LOG and (m.block != ARMS or len(m.columns) > 1)}
+        exposed = {
+            m: abs(x) for m, x in terms.terms.items() if m.block is not LOG and (m.block != ARMS or len(m.columns) > 1)
+        }
         share = sum(x * mean.starved for mean, x in exposed.items())
         return share if share * math.sqrt(_effective_rows(exposed)) > 0.5 else 0.0
 
@@ -193,8 +202,8 @@ class Comparing:
             found.append(
                 "None of the logged actions is one that this policy plays, so the log says nothing of it."
                 if len(variance) == len(unplayed)
-                else "Much of this rests on actions that were never played where it needs them, and the log says nothing "
-                "of their rewards."
+                else "Much of this rests on actions that were never played where it needs them, and the log says "
+                "nothing of their rewards."
             )
         if carry(weak := [x for x in variance if x.is_played and too_few_units(x.n_units, single_rows=single_rows)]):
             found += too_few_units(max(mean.n_units for mean in weak), single_rows=single_rows)
@@ -207,8 +216,8 @@ class Comparing:
         own = terms.left_behind()
         if self._is_dated(terms) or (own.z > _SURE and abs(own.size) > _MATERIAL * terms.stderr):
             found.append(
-                "Rewards seem to drift during the log, in a way that the estimate cannot allow for. It rests most on the "
-                "times when the logging policy tried these actions, so it may not hold for the whole log."
+                "Rewards seem to drift during the log, in a way that the estimate cannot allow for. It rests most on "
+                "the times when the logging policy tried these actions, so it may not hold for the whole log."
             )
         return found
 

@@ -165,7 +165,9 @@ def switch_doubly_robust(
     The interval leaves out the model's error in those rows.
     """
     positive(max_weight=max_weight)
-    return _from_model("switch_doubly_robust", reward, weight, predicted, expected, confidence, unit, max_weight=max_weight)
+    return _from_model(
+        "switch_doubly_robust", reward, weight, predicted, expected, confidence, unit, max_weight=max_weight
+    )
 
 
 @plainly
@@ -184,7 +186,9 @@ def shrinkage_doubly_robust(
     The interval leaves out the bias that this brings.
     """
     positive(shrinkage=shrinkage)
-    return _from_model("shrinkage_doubly_robust", reward, weight, predicted, expected, confidence, unit, shrinkage=shrinkage)
+    return _from_model(
+        "shrinkage_doubly_robust", reward, weight, predicted, expected, confidence, unit, shrinkage=shrinkage
+    )
 
 
 @plainly

@@ -130,7 +130,8 @@ class ByArm(NamedTuple):
         )
 
     def __add__(self, other: Any) -> "ByArm":  # type: ignore[override]
-        return ByArm(*(x and y and x + y for x, y in zip(self, other, strict=True)))
+        by_unit = self.by_unit and self.by_unit + other.by_unit
+        return ByArm(self.by_batch + other.by_batch, by_unit, self.shares + other.shares)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +153,7 @@ class Evidence:
         layout: Layout,
         plays: Plays | None,
     ) -> Self:
-        """`pairs` are the targets that will be compared with each other. `plays` matter only where there are batches."""
+        """`pairs` are the targets to compare with each other. `plays` matter only where there are batches."""
         r, ones = reward - origin, np.ones(len(reward))
         policies = targets | {LOG: Weighted(ones, chances=plays.chances if plays else None)}
         terms: dict[Any, np.ndarray] = {}

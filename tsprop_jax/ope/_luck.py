@@ -1,9 +1,9 @@
 """The winner's curse: the bias that comes from a sampler's following its own luck.
 
 An arm that was lucky early is played more. That raises its share of the log, and dilutes its luck, while an unlucky
-arm's stays. Each effect is a fraction of one arm's standard error, but they all have one sign, so over many close arms or
-many strata they add up to several. By Stein's lemma, the bias is the sum, over rewards, of each one's variance times how
-much it moves its own coefficient. That is computed here, for a sampler that responds to rewards as Thompson's does.
+arm's stays. Each effect is a fraction of one arm's standard error, but they all have one sign, so over many close arms
+or many strata they add up to several. By Stein's lemma, the bias is the sum, over rewards, of each one's variance times
+how much it moves its own coefficient. That is computed here, for a sampler that responds as Thompson's does.
 """
 
 import math

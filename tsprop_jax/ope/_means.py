@@ -1,6 +1,6 @@
 """Weighted means of the reward, and intervals for sums of them.
 
-Every stabilised estimate is a sum of such means, each times a coefficient. A mean's *influence* says how much each row's
+Every stabilised estimate is a sum of such means, each times a coefficient. A mean's *influence* says how much each
 reward moved it, and gives the means' correlations. Their own intervals then combine by the MOVER rule (Zou and Donner,
 2008), which keeps the lopsided shape of an interval that rests on few clicks.
 """
@@ -93,7 +93,14 @@ class Mean:
         self.is_played = bool(h @ self.w[0] > 0)
         if not self.is_played:  # the log's mean is as good a guess as any, and the interval is the whole range
             self.centred = float(stratum.sums[1, ("w", LOG)].sum() / stratum.n.sum())
-            self.scale, self.n, self.n_units, self.spread, self.length, self.stderr = 0 * h, 0.0, 0.0, 0.0, 0.0, math.inf
+            self.scale, self.n, self.n_units, self.spread, self.length, self.stderr = (
+                0 * h,
+                0.0,
+                0.0,
+                0.0,
+                0.0,
+                math.inf,
+            )
             return
         self.scale = h / (h @ self.w[0])
         self.centred = float(self.scale @ self.w[1])  # the value, less the origin
@@ -218,7 +225,7 @@ class Sum:
         return Estimate(self.value, self.stderr, self.value - below, self.value + above, ess)
 
     def over(self, base: "Sum", confidence: float) -> tuple[float, float, float] | None:
-        """This sum as a share of another, between the shares R at which the interval of self - R base just reaches 0."""
+        """This sum as a share of another, between the shares R at which the interval of self - R base reaches 0."""
         top, bottom, ends = self.value, base.value, []
         if not bottom > 0:
             return None

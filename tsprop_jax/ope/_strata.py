@@ -132,7 +132,9 @@ def _policy_blocks(batches: np.ndarray, sums: Any, by_unit: Any, units: np.ndarr
         yield name, Block(w, ww, sums["square", name][:, None], sums["starved", name][:, None], its_units)
 
 
-def _with_arms(stratum: Stratum, batches: np.ndarray, by_batch: Any, by_unit: Any, shares: Any, units: Any) -> None:
+def _with_arms(
+    stratum: Stratum, batches: np.ndarray, units: np.ndarray, by_batch: Any, by_unit: Any, shares: Any
+) -> None:
     arms, n = shares[0][:, 0], stratum.n[:, None]
 
     def cell(keys: np.ndarray) -> np.ndarray:
@@ -161,12 +163,15 @@ def strata_of(evidence: Evidence, no_contexts: bool) -> tuple[list[Stratum], int
     if len(np.unique(keys[:, 1])) == len(keys):  # no two strata share a batch, so they are only stretches of time
         small = numbers
     units = np.unique(evidence.by_unit.table()[0][:, -1]) if evidence.by_unit else np.empty(0)
-    by_unit, by_arm = _split(evidence.by_unit, small), [_split(x, small) for x in evidence.by_arm or [None] * len(ByArm._fields)]
+    by_unit, by_arm = (
+        _split(evidence.by_unit, small),
+        [_split(x, small) for x in evidence.by_arm or [None] * len(ByArm._fields)],
+    )
     strata = []
     for number, (keys, sums) in _split(evidence.by_batch, small).items():
         blocks = dict(_policy_blocks(keys[:, 0], sums, by_unit.get(number), units))
         is_pool = len(small) > 1 and number == small[0]
         strata.append(Stratum(sums, blocks, {}, np.empty(0), no_contexts and not is_pool))
         if evidence.by_arm:
-            _with_arms(strata[-1], keys[:, 0], *(x.get(number) for x in by_arm), units=units)
+            _with_arms(strata[-1], keys[:, 0], units, *(x.get(number) for x in by_arm))
     return strata, len(units) or None

@@ -33,7 +33,9 @@ def _segment(driver: Driver, segment: str | None) -> str | None:
     if name in (head.reward_column, lookup(head.names, head.options.action)):
         raise LogError(f"--segment must be known before the action is chosen, and {name!r} is not")
     if (n_values := len(driver.distinct(name))) > _MOST_SEGMENTS:
-        raise LogError(f"--segment {name!r} has {n_values:,} values, more than the limit of {_MOST_SEGMENTS}; group them")
+        raise LogError(
+            f"--segment {name!r} has {n_values:,} values, more than the limit of {_MOST_SEGMENTS}; group them"
+        )
     return name
 
 
@@ -109,14 +111,18 @@ def evaluate(
     columns = [x.name for x in named.values() if isinstance(x, choosing.Column)]
     others = (batch, unit, segment, *(account.columns if account else ()), *columns)
     allowed = ("action", "reward", "propensity", "features", *SLATES, *SHAPES, *POLICY)
-    with opened(log, options_of(options, *allowed, others=others), on_error, progress, cluster) as driver:
+    settings = options_of(options, *allowed, others=others)
+    settings = dataclasses.replace(settings, amounts=bool(account and account.takes_amounts))
+    with opened(log, settings, on_error, progress, cluster) as driver:
         given: Any = None
         if account is not None:
-            given, epsilon = Replayed.of(driver, account, double=double, for_evaluation=True), 0.0
+            given, epsilon = Replayed.of(driver, account, double=double, rtol=rtol, for_evaluation=True), 0.0
             given.begin(driver)
         elif logging is not None:
             given = policy_of(driver, logging, log, all_keys=False)
-        logger = Logger.of(driver, given, epsilon, chance_of, wants_arms=len(columns) < len(named) or baseline is not None)
+        logger = Logger.of(
+            driver, given, epsilon, chance_of, wants_arms=len(columns) < len(named) or baseline is not None
+        )
         targets = choosing.Targets.of(driver, named, baseline, log, logger.every_arm)
         design, head = Design.of(driver, logger.every_arm, batch, unit), driver.head()
         if targets.policies or given:
@@ -124,7 +130,7 @@ def evaluate(
         origin, question = float(head.rewards()[head.good][:1].sum()), Question(True, True, double, rtol)
         plan = Evaluation(targets, logger, design, None, _segment(driver, segment), origin, max_weight, question)
         plan.columns(head)  # a missing one is named before any pass
-        plan = dataclasses.replace(plan, model=fitted(driver, list(targets.policies.values())))
+        plan = dataclasses.replace(plan, model=fitted(driver, list(targets.policies.values()), given))
         driver.small = not account and all(is_small(x, head, driver.n_rows) for x in plan.policies)
         tally = driver.total(plan.tally, plan.columns(head), plan.width, "Evaluating")
         if not driver.counts.used:

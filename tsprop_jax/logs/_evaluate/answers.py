@@ -32,10 +32,10 @@ class Earned(NamedTuple):
     doubts: list[str]
 
 
-def span(value: float, lower: float, upper: float, mark: str = "", most_places: int = 99) -> tuple[str, str]:
+def span(value: float, lower: float, upper: float, mark: str = "", whole: bool = False) -> tuple[str, str]:
     """A signed number, and its interval."""
     places = decimals(Estimate(value, 0, lower, upper, 0))
-    places = min(max(places - 1, 0) if mark else places, most_places)
+    places = 0 if whole else max(places - 1, 0) if mark else places
     first, *ends = (f"{'+' * bool(round(x, places) > 0)}{rounded(x, places)}{mark}" for x in (value, lower, upper))
     return first, "unknown" if math.isnan(lower) else " to ".join(ends)
 
@@ -76,7 +76,9 @@ class Asked(NamedTuple):
             size += ", or {} ({})".format(*span(100 * relative[0], 100 * relative[1], 100 * relative[2], "%"))
         verdict = self.verdict(gain, logged)
         opening = f"cannot tell it from {other}" if verdict == "cannot tell" else f"{verdict} than {other}"
-        return Answer(verdict, f"{name}: {opening}{_DOUBTED * bool(doubts)}. Mean {self.noun} differs by {size}.", doubts)
+        return Answer(
+            verdict, f"{name}: {opening}{_DOUBTED * bool(doubts)}. Mean {self.noun} differs by {size}.", doubts
+        )
 
     def successes(self) -> str:
         """What a 0/1 reward counts."""
@@ -85,9 +87,8 @@ class Asked(NamedTuple):
 
     def earnings(self, gain: Estimate, n_rows: int, logged: float, counts_successes: bool, doubts: list[str]) -> Answer:
         """The logging policy against an even split."""
-        totals = (n_rows * x for x in (gain.value, gain.lower, gain.upper))
-        places = 0 if counts_successes else 99
-        (total, interval), mean = span(*totals, most_places=places), span(gain.value, gain.lower, gain.upper)[0]
+        mean = span(gain.value, gain.lower, gain.upper)[0]
+        total, interval = span(n_rows * gain.value, n_rows * gain.lower, n_rows * gain.upper, whole=counts_successes)
         if counts_successes:
             amount = f"{'fewer' if gain.value < 0 else 'more'} {self.successes()}"
         else:

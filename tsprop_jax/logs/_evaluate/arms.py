@@ -33,7 +33,9 @@ def _laws(posterior: Posterior) -> _Laws:
 
     a, b, *more = np.broadcast_arrays(*(np.asarray(x, np.float64) for x in posterior._parameters))
     if isinstance(posterior, Beta):
-        below, above, quantile = (functools.partial(f, a, b) for f in (special.betainc, special.betaincc, special.betaincinv))
+        below, above, quantile = (
+            functools.partial(f, a, b) for f in (special.betainc, special.betaincc, special.betaincinv)
+        )
         return _Laws(a / (a + b), below, above, quantile)
     if isinstance(posterior, Gamma):
         return _Laws(
@@ -45,10 +47,17 @@ def _laws(posterior: Posterior) -> _Laws:
     loc, scale, cdf, inverse = a, b, special.ndtr, special.ndtri
     mean = loc
     if isinstance(posterior, StudentT):
-        loc, scale, cdf, inverse = b, more[0], functools.partial(special.stdtr, a), functools.partial(special.stdtrit, a)
+        loc, scale, cdf, inverse = (
+            b,
+            more[0],
+            functools.partial(special.stdtr, a),
+            functools.partial(special.stdtrit, a),
+        )
         mean = np.where((a > 1) | (scale == 0), loc, np.nan)
     width = np.maximum(scale, 1e-150)
-    return _Laws(mean, lambda x: cdf((x - loc) / width), lambda x: cdf((loc - x) / width), lambda p: loc + scale * inverse(p))
+    return _Laws(
+        mean, lambda x: cdf((x - loc) / width), lambda x: cdf((loc - x) / width), lambda p: loc + scale * inverse(p)
+    )
 
 
 def expected_losses(posterior: Posterior) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How a log was collected: its batches, its strata, the rows that belong together, and signs that its policy changed."""
+"""How a log was collected: its batches and strata, the rows that belong together, and signs of a changing policy."""
 
 import dataclasses
 import hashlib
@@ -52,7 +52,11 @@ class Design:
     @classmethod
     def of(cls, driver: Driver, logging: Any, batch: str | None, unit: str | None) -> Self:
         head, order, replayed = driver.head(), driver.options.date_order, isinstance(logging, Replayed)
-        on = dict(zip(logging.columns(head.names), logging.on.values(), strict=True)) if isinstance(logging, Keyed) else {}
+        on = (
+            dict(zip(logging.columns(head.names), logging.on.values(), strict=True))
+            if isinstance(logging, Keyed)
+            else {}
+        )
         # Batches are weighted unequally, so a key such as a store's number must never be taken for one.
         dated = [name for name, values in on.items() if Ordering.of(values, order).is_time]
         periods = [name for name in on if name in dated or _OF_TIME.search(plain(name))]

@@ -159,9 +159,7 @@ class Evaluated(Result):
     @property
     def _stopping(self) -> str:
         if self.belief is None:
-            return (
-                "An arm's chance of being best and its expected loss need one posterior for all rows, such as a replay's."
-            )
+            return "The chance of being best and the expected loss need one posterior for all rows, such as a replay's."
         return (
             f"Expected loss is the mean {self.asked.noun} at stake in keeping an arm that may not be the best. "
             "Stop once an arm's is less than you would care about."
@@ -171,7 +169,9 @@ class Evaluated(Result):
     def _method(self) -> list[str]:
         design = "takes the logging policy to be fixed"
         if self.batches:
-            design = f"{'allows' if self.rescaled else 'cannot fully allow'} for the log's {counted(self.batches, 'update')}"
+            design = (
+                f"{'allows' if self.rescaled else 'cannot fully allow'} for the log's {counted(self.batches, 'update')}"
+            )
         rows = f"keeps the rows of each {self.unit!r} together" if self.unit else "takes rows to be unrelated"
         lines = [f"Estimated from {counted(self.n_rows, 'row')} by stabilised SNIPS, which here {design} and {rows}."]
         if self.batches and self.rescaled:

@@ -1,6 +1,6 @@
 """The reward model of the direct and doubly robust estimators: a ridge regression for each arm at each position.
 
-Where a target has shared weights, arms are only places in a list, so one regression on the candidates' features
+Where a policy has shared weights, arms are only places in a list, so one regression on the candidates' features
 serves them all. Each row is predicted by the model of all the other rows, which least squares gives without refitting.
 """
 
@@ -14,7 +14,7 @@ from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Policy, Scores
 from tsprop_jax._policies.fixed import Greedy
 from tsprop_jax._policies.linear import Linear
-from tsprop_jax._policies.shared import Layout, Shared
+from tsprop_jax._policies.shared import Layout
 from tsprop_jax._shapes import Requests
 from tsprop_jax._tables import labels, numbers
 from tsprop_jax._tables.errors import LogError
@@ -201,13 +201,13 @@ class RewardModel:
         return found + np.exp(scores.log_p) * own.change
 
 
-def fitted(driver: Driver, policies: list[Policy]) -> RewardModel | None:
+def fitted(driver: Driver, policies: list[Policy], logging: Policy | None) -> RewardModel | None:
     """The model for some targets, on the columns of `--features`, or else on those that the targets read."""
     if not policies:
         return None
     head, policies = driver.head(), [x.policy if isinstance(x, Greedy) else x for x in policies]
     own = [name for x in policies if isinstance(x, Linear) for name in x.columns(head.names)]
-    layout = next((x.layout for x in policies if isinstance(x, Shared)), None)
+    layout = next(filter(None, (getattr(x, "layout", None) for x in (*policies, logging))), None)
     fitting = Fitting.of(driver, feature_names(head.names, head.options) or list(dict.fromkeys(own)), layout)
     sums = driver.total(fitting.sums, fitting.columns, len(fitting.origin), "Fitting rewards", strict=False)
     return sums and fitting.solve(sums)

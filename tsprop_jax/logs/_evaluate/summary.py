@@ -27,8 +27,8 @@ from tsprop_jax.ope._groups import clustered_stderr, effective_count, t_score
 from tsprop_jax.ope._moments import Moments
 
 _NO_VARIANCE = (
-    "These totals are amounts, not counts of successes, so they do not show the variance of single rewards, and there is "
-    "no interval. Evaluate a log with a row for each decision."
+    "These totals are amounts, not counts of successes, so they do not show the variance of single rewards, and "
+    "there is no interval. Evaluate a log with a row for each decision."
 )
 _MODEL_FREE = ("ips", "snips", "beta_ips")
 _MODEL_BASED = (
@@ -138,14 +138,16 @@ class Summary:
         target, n_positions = self.plan.targets.by_name[name], len(self.tally.parts(LOG, "positions"))
         repeats = isinstance(target, Slate) and len(set(target.order)) < len(target.order)
         return [
-            "This target puts one arm in more than one position, and no slate can be that. Its value is only an average "
-            "over the positions. Name a whole slate, as in 'always:a,b,c'."
+            "This target puts one arm in more than one position, and no slate can be that. Its value is only an "
+            "average over the positions. Name a whole slate, as in 'always:a,b,c'."
         ] * (repeats or isinstance(target, Fixed) and bool(target.shares.max() * n_positions > 1.001))
 
     def _refuse_unplayed(self, name: str, n_rows: int) -> None:
         if self.tally.get((name, "lacking")) == n_rows:
             raise LogError(f"the target {name!r} has none of the logged actions; are the arms' labels the same?")
-        if not self.tally[name, "rewards"].weight.any() and not isinstance(self.plan.targets.by_name[name], Fixed | Slate):
+        if not self.tally[name, "rewards"].weight.any() and not isinstance(
+            self.plan.targets.by_name[name], Fixed | Slate
+        ):
             raise LogError(f"every weight is 0: the target {name!r} never plays a logged action")
 
     def _target(self, name: str, sums: _Sums, general: list[str], of_difference: list[str]) -> Target:
@@ -257,7 +259,9 @@ def summarise(plan: Evaluation, asked: Asked, tally: Tally, averaged: bool, note
     general = misread_chance(whole._played) * is_column + changed + [_NO_VARIANCE] * averaged
     replayed = logger.given if plan.design.replayed else None
     if replayed and replayed.account.smallest and not asked.cost:
-        general.append("The sampler played the smallest draw, but more is taken to be better here. If not, pass --cost.")
+        general.append(
+            "The sampler played the smallest draw, but more is taken to be better here. If not, pass --cost."
+        )
     shared = log | {
         "agreement": tally[LOG, "actions"].verdict(logger.given) if logger.given else None,
         "no_interval": [x for x in FORMULAS if changed or plan.design.has_batches or x in _BIASED],

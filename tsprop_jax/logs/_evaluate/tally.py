@@ -199,7 +199,9 @@ class Evaluation:
             weight = rows.weighted[name].weight[at]
             terms = _formulas.row_terms(reward, weight) | _formulas.clipped_terms(reward, weight, self.max_weight)
             found[name, "weights"] = WeightSummary.of(reward, weight, counts)
-            found[name, "rewards"] = RewardDistribution(levels, *(np.bincount(level, n * x) for x in (weight, weight**2)))
+            found[name, "rewards"] = RewardDistribution(
+                levels, *(np.bincount(level, n * x) for x in (weight, weight**2))
+            )
             if name in rows.modelled:
                 expected, lacking, unsupported = (x[at] for x in rows.modelled[name])
                 cuts = self.max_weight, self.max_weight**2

@@ -12,6 +12,7 @@ import numpy as np
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Policy, is_same
 from tsprop_jax._policies.fixed import Fixed, Greedy, Slate, Uniform
+from tsprop_jax._shapes import Requests
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.finding import local
 from tsprop_jax._tables.labels import in_natural_order, label, matched
@@ -86,6 +87,7 @@ class _Loader:
     @functools.cached_property
     def arms(self) -> list[str]:
         known = getattr(self.logging, "labels", None) or getattr(self.logging, "arms", None)
+        known = None if isinstance(self.driver.head(), Requests) else known  # a policy may know only their places
         return (
             list(map(label, self.driver.options.arms))
             or known
@@ -108,7 +110,9 @@ class _Loader:
         """One arm, or a slate of them. A label that has commas comes first."""
         texts = given if isinstance(given, list | tuple) else [given] if self.is_arm(given) else str(given).split(",")
         if -1 in (order := self._found(*texts)):
-            raise LogError(f"there is no arm {texts[order.index(-1)]!r} to play always. The arms are {listed(self.arms)}")
+            raise LogError(
+                f"there is no arm {texts[order.index(-1)]!r} to play always. The arms are {listed(self.arms)}"
+            )
         if len(order) > 1 and not self.driver.options.position:
             raise LogError(f"a slate of {listed(texts)} needs --position: the column of each row's place in its slate")
         return Slate(self.arms, tuple(order)) if len(order) > 1 else self.only(*order)
