@@ -1,4 +1,4 @@
-"""The command on large Parquet logs: time beside the bare parts, peak memory, and the time to start."""
+"""The command on large Parquet logs: time beside the bare parts, peak memory, the time to start, and long logs."""
 
 import os
 import subprocess
@@ -52,6 +52,42 @@ def write_log(path: Path, n_rows: int) -> float:
     return seconds
 
 
+def write_long_log(folder: Path, n_rows: int, n_arms: int = 10, n_items: int = 1000) -> None:
+    """The same requests twice: in `lists.parquet`, and with a row for each candidate in `long.parquet`."""
+    loc, scale, action = problems.normal(n_requests := n_rows // n_arms, n_arms)
+    first = np.random.default_rng(0).integers(n_items, size=(n_requests, 1))
+    items = pa.array([f"item{i}" for i in range(n_items)]).take(((first + np.arange(n_arms)) % n_items).ravel())
+    own, offsets = {"item": items, "loc": loc.ravel(), "scale": scale.ravel()}, np.arange(0, loc.size + 1, n_arms)
+    lists = {name: pa.ListArray.from_arrays(offsets, x) for name, x in own.items()}
+    pq.write_table(pa.table({"request": np.arange(n_requests), **lists, "action": action}), folder / "lists.parquet")
+    shown = (np.arange(n_arms) == action[:, None]).ravel()
+    pq.write_table(
+        pa.table({"request": np.arange(n_requests).repeat(n_arms), **own, "shown": shown}), folder / "long.parquet"
+    )
+
+
+def long_logs(run: Run, folder: Path) -> None:
+    """A long log gets every candidate's propensity. Lists are timed with all arms, and with the played one alone."""
+    lines = {
+        "long": "score long.parquet --request request --chosen shown --action item -o long_out.parquet",
+        "all_arms": "score lists.parquet --all-arms -o all_out.parquet",
+        "played": "score lists.parquet -o played_out.parquet",
+    }
+    for n_rows, repeats in (run.size(1_000_000), 2), (run.size(5_000_000), 1):  # the first run compiles
+        write_long_log(folder, n_rows)
+        found = {name: [command(folder, *line.split()) for _ in range(repeats)][-1] for name, line in lines.items()}
+        wide = pq.read_table(folder / "all_out.parquet", columns=[f"propensity_{i}" for i in range(10)])
+        own = pq.read_table(folder / "long_out.parquet", columns=["propensity"])[0].to_numpy()
+        seconds, megabytes = found.pop("long")
+        run.record(
+            f"score, long log of {n_rows:,} rows",
+            seconds=seconds,
+            peak_mb=megabytes,
+            **{f"times_lists_{name}": seconds / x[0] for name, x in found.items()},
+            difference=float(np.abs(own - np.column_stack(wide.columns).ravel()).max()),
+        )
+
+
 def main(run: Run) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -76,3 +112,4 @@ def main(run: Run) -> None:
                     else {}
                 )
                 run.record(f"{job}, {n_rows:,} rows", seconds=seconds, peak_mb=megabytes, **parts)
+        long_logs(run, folder)
