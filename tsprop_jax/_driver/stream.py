@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from tsprop_jax._runtime.host import one_off
 from tsprop_jax._shapes import Shape
+from tsprop_jax._shapes.blocks import Block
 from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Piece, Source
@@ -80,13 +81,18 @@ class Pass:
         results = self._results(pieces, first)
         return self.shape.in_file_order(results) if self.copying else results
 
-    def _results(self, pieces: Iterable[Piece], first: int) -> Iterator[tuple[Any, Counts]]:
+    def _shaped(self, pieces: Iterable[Piece], first: int) -> Iterator[tuple[Block, Rows]]:
         most_rows = min(max(_BATCH_VALUES // max(self.width, 1), 1), _BATCH_ROWS)
-        for block in _ahead(self.shape.blocks(pieces, self.columns, most_rows)):
-            with block.located(), one_off(self.small):
+        for block in self.shape.blocks(pieces, self.columns, most_rows):
+            with block.located():
                 rows = self.shape.rows(Rows(block.batch, self.options, block.style, first))
-                result = applied(self.work, rows, self.skip)
             first += len(rows)
+            yield block, rows
+
+    def _results(self, pieces: Iterable[Piece], first: int) -> Iterator[tuple[Any, Counts]]:
+        for block, rows in _ahead(self._shaped(pieces, first)):
+            with block.located(), one_off(self.small):
+                result = applied(self.work, rows, self.skip)
             yield result
 
 

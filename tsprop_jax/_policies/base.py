@@ -16,6 +16,7 @@ from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.rows import Problem, Rows
 
 _LEAST_PADDED = 8  # ragged lists are padded to a power of two, since each length is compiled apart
+_LIKELY = 0.2  # from here up, a propensity's absolute promise implies its log's, which is at least 5 times as loose
 _WEIGHT_ERROR = 1e-4  # as a share of the mean weight
 
 
@@ -166,14 +167,18 @@ def _posterior(group: Group, question: Question) -> Posterior:
 
 
 def _needing_logs(group: Group, scores: Scores, question: Question) -> Group:
-    """Fills in the rows whose weight is accurate enough from all arms' propensities, and returns the others.
+    """Fills in the rows for which all arms' propensities are accurate enough, and returns the others.
 
     An estimator adds weights up, so a tiny weight needs no relative accuracy, which is dear for rare actions.
     """
-    if scores.p is None or (question.log_logging is None and not question.greedy):
+    if scores.p is None:
         return group
     action = scores.action[group.rows]
     p = np.where(action < 0, 0, scores.p[group.rows, action])
+    if question.log_logging is None and not question.greedy:
+        likely = p >= _LIKELY
+        scores.log_p[group.rows[likely]] = np.log(np.minimum(p[likely], 1))
+        return group.only(~likely)
     error, allowed = group.family._promise[question.double], _WEIGHT_ERROR
     if "quadrature" not in group.family._methods:
         error, allowed = DEFAULT_TOLERANCE, max(RELATIVE_PROMISE, question.rtol or 0)

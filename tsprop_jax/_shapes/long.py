@@ -26,13 +26,13 @@ _CHOSEN_ADVICE = "name the column that marks the candidate played with --chosen"
 
 
 def _ids(batch: pa.RecordBatch, name: str) -> pa.Array:
-    """Each row's request, or null. They stay in Arrow, since there are too many to spell one by one."""
+    """A column of labels, with null for a missing one. They stay in Arrow, as too many to spell one by one."""
     ids = decoded(Rows(batch, Options(), Style()).column(name))
     if pa.types.is_nested(ids.type):
-        raise LogError(f"column {name!r} holds {ids.type}, not labels; check --request")
+        raise LogError(f"column {name!r} holds {ids.type}, not labels")
     if is_text(ids.type):
-        ids = pc.utf8_trim_whitespace(ids)
-        return pc.if_else(pc.equal(ids, ""), None, ids)
+        empty = pc.equal(ids := pc.utf8_trim_whitespace(ids), "")
+        return pc.if_else(empty, None, ids) if empty.true_count else ids
     if pa.types.is_floating(ids.type):
         return pc.if_else(pc.is_nan(ids), None, ids)
     return ids.cast(pa.string()) if pa.types.is_null(ids.type) else ids
@@ -156,8 +156,10 @@ class Requests(Derived):
         self.played = self.slot[self.source]
 
     def _reject_duplicates(self, file: Rows, action: str) -> None:
-        index, labels = file.labels(action)
-        pairs = self.owner * len(labels) + index
+        coded = _ids(file.batch, action).dictionary_encode()
+        index = coded.indices.fill_null(-1).to_numpy()
+        file.reject(index < 0, action, "the label is missing")
+        pairs = self.owner * (len(coded.dictionary) + 1) + index
         if not np.diff(np.sort(pairs)).all():
             order = np.argsort(pairs, kind="stable")
             again = order[1:][np.diff(pairs[order]) == 0]
@@ -166,9 +168,10 @@ class Requests(Derived):
     def _marked(self, file: Rows, shape: Long) -> np.ndarray:
         """Each request's chosen row; any of its rows, if it is bad."""
         assert shape.chosen is not None
-        mark = np.nan_to_num(file.numbers(shape.chosen))
+        mark = file.numbers(shape.chosen)
+        mark = np.where(np.isnan(mark), 0, mark)
         file.reject((mark != 0) & (mark != 1), shape.chosen, "it must be 1 or true if played, or 0, false or empty")
-        marked, source = np.flatnonzero(mark), self.starts.copy()
+        marked, source = np.flatnonzero(mark != 0), self.starts.copy()
         second = marked[1:][np.diff(self.owner[marked]) == 0]
         file.reject(second, shape.request, f"the request has two or more chosen rows by {shape.chosen!r}; it needs one")
         source[self.owner[marked]] = marked
