@@ -6,6 +6,7 @@ import pytest
 
 from tests import exact
 from tests.files.logs import read, write
+from tests.files.test_cluster import cluster  # noqa: F401
 from tests.files.test_totals import assert_same
 from tsprop_jax import logs
 from tsprop_jax._shapes import long
@@ -108,6 +109,19 @@ def test_a_fault_names_its_own_file(tsprop):
     write("parts/1.csv", log[:3].to_csv(index=False))
     write("parts/2.csv", log[3:].to_csv(index=False))
     tsprop("score parts -o out.csv --request id --chosen shown", error="2.csv: row 1, column 'scale'")
+
+
+@pytest.mark.thorough
+@pytest.mark.xdist_group("cluster")
+def test_a_cluster_takes_whole_files(tsprop, cluster):  # noqa: F811
+    cut = LOG["id"].tolist().index("r6")
+    for name, part in ("1", LOG[:cut]), ("2", LOG[cut:]):
+        write(f"log/{name}.parquet", part, row_group_size=5)
+    line = f"score log -o out --request id --chosen shown --cluster {cluster.scheduler_address}"
+    tsprop(line)
+    np.testing.assert_allclose(read("out")["propensity"], LOG["true"], atol=2e-6)
+    write("log/3.parquet", LOG[-1:].assign(action="z", shown=False))
+    tsprop(line, error="together in one file")
 
 
 def test_keywords_that_do_not_fit():

@@ -84,8 +84,6 @@ class Driver:
         log = open_source(given, options, marks)
         if address is not None and log.split is None:
             raise LogError("--cluster needs a log in files that every worker can read")
-        if address is not None and options.request is not None:
-            raise LogError("a long log takes no --cluster, since a request's rows may lie in different parts")
         with (
             cluster.connected(address) if address is not None else contextlib.nullcontext() as spread,
             located(log.name),
@@ -136,7 +134,8 @@ class Driver:
         if self.spread is None:
             return _added_up(self.each(work, columns, width, doing, strict=strict))
         function = functools.partial(_total_of_piece, self._pass(work, columns, width, strict))
-        found = _added_up(self._counted((x for _, x in self.spread(function, Placed.split(self.log))), doing))
+        pieces = Placed.split(self.shape.for_cluster(self.log))
+        found = _added_up(self._counted((x for _, x in self.spread(function, pieces)), doing))
         parts.refuse_changed(self.log)
         return found
 
@@ -187,7 +186,9 @@ class Driver:
             elif self.spread is None:
                 list(self._counted(writing.to_file(log.pieces, output), doing))
             else:
-                written = parts.write_parts(writing, log, settings["fingerprint"], output, self.spread)
+                written = parts.write_parts(
+                    writing, self.shape.for_cluster(log), settings["fingerprint"], output, self.spread
+                )
                 result = sum(self._counted(written, doing))
         self.warn_of_skipped(f"kept with no propensity and the reason in {settings['prefix'] + REASON!r}")
         return result

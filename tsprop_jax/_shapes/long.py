@@ -84,6 +84,7 @@ class Long(Shape):
     chosen: str | None  # `score` needs none
     action: str
     order: np.ndarray | None  # of the rows, by their request's first one; None if requests are together already
+    in_one_file: bool  # whether each request's rows are together, and in one file
 
     @classmethod
     def of(cls, log: Source, head: Rows) -> Self:
@@ -91,18 +92,31 @@ class Long(Shape):
         name, action = find(head.names, options.request or "", "check --request"), head.action_column
         chosen = find(head.names, options.chosen, "check --chosen") if options.chosen else lookup(head.names, "chosen")
         read = functools.partial(Block.read, log.pieces, holders(log.schema.names, [name]))
-        runs = (_ids(block.batch, name).take(starts).drop_null() for block, starts in _whole_runs(read(), name))
-        hashes = np.concatenate([np.zeros(0, np.uint64), *map(_hashes, runs)])
+        found, in_one_file = [np.zeros(0, np.uint64)], True
+        for block, starts in _whole_runs(read(), name):
+            found.append(_hashes(_ids(block.batch, name).take(starts).drop_null()))
+            in_one_file &= bool(np.isin(np.flatnonzero(np.diff(block.file)) + 1, starts).all())
+        hashes = np.concatenate(found)
         hashes.sort()
         if (hashes[1:] != hashes[:-1]).all():
-            return cls(len(hashes), name, chosen, action, None)
+            return cls(len(hashes), name, chosen, action, None, in_one_file)
         coded = _ids(Block.joined(list(read())).batch, name).dictionary_encode()
         order = np.argsort(coded.indices.fill_null(-1).to_numpy(), kind="stable")
-        return cls(len(coded.dictionary), name, chosen, action, order)
+        return cls(len(coded.dictionary), name, chosen, action, order, False)
 
     @property
     def columns(self) -> list[str]:
         return [name for name in (self.request, self.chosen, self.action) if name]
+
+    def for_cluster(self, log: Source) -> Source:
+        """A request may lie in two row groups, so each worker gets whole files."""
+        if not self.in_one_file:
+            raise LogError("with --cluster, each request's rows must be together in one file; sort the log by request")
+        by_file: dict[Any, list[Piece]] = {}
+        for piece in log.split() if log.split else ():
+            by_file.setdefault(piece.name, []).append(piece)
+        pieces = [own[0] if len(own := by_file.get(x.name, [])) == 1 else x for x in log.pieces]
+        return dataclasses.replace(log, split=lambda: pieces)
 
     def head(self, log: Source) -> pa.RecordBatch:
         batches = (block.batch for block in self.blocks(log.pieces, log.schema.names, _HEAD_REQUESTS))

@@ -23,6 +23,10 @@ class Shape:
         """Those that every pass must read."""
         return []
 
+    def for_cluster(self, log: Source) -> Source:
+        """The log, split only where a worker can read each piece alone."""
+        return log
+
     def head(self, log: Source) -> pa.RecordBatch:
         return log.head()
 

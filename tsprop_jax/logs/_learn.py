@@ -28,6 +28,7 @@ from tsprop_jax.logs._results import PolicyResult, Table, check_policy_output, e
 from tsprop_jax.logs._rtol import automatic_rtol
 from tsprop_jax.logs._steps import logged_columns, policy_of
 from tsprop_jax.ope import _formulas
+from tsprop_jax.ope._trust import WeightSummary
 
 _TEST_SHARE = 0.2
 _FEWEST_ROWS = 50
@@ -264,7 +265,7 @@ def learn(
         rtol, notes = automatic_rtol(rtol, driver, start, logger, all_arms=False)
         trainable, rows, counts = _prepared(driver, start, logger, rtol)
     driver.warn_of_skipped()
-    *parts, held = _split(len(rows.reward), counts, rng := np.random.default_rng([seed, 1]))
+    *parts, held = _split(len(rows.reward), counts, np.random.default_rng([seed, 1]))
     rest, test = (jax.tree.map(lambda x, at=at: x[at], rows) for at in parts)
     sampled = len(rest.reward) / (driver.counts.used - held.sum())  # all, but for very large totals
     goal = Objective(
@@ -288,13 +289,12 @@ def learn(
 
     before, after = weights(trainable.zeros), weights(result.params)
     start_value, learned_value, gain = _judged(test.reward, (before, after), held, confidence)
-    some = slice(None) if counts is None else _decisions(held, rng)
     return Learned(
         trainable.stored(result.params),
         start_value,
         learned_value,
         gain,
-        ope.diagnose(test.reward[some], after[some]),
+        WeightSummary.of(test.reward, after, held).warnings(),
         result,
         driver.counts.used,
         int(held.sum()),
