@@ -49,7 +49,7 @@ def score(path: str, **keywords: Any) -> None:
 @as_json
 @flags(
     logs.replay,
-    f"model prior batch {ACCOUNT} epsilon arms all_arms posteriors report prefix double on_error "
+    f"model prior batch {ACCOUNT} epsilon arms all_arms posteriors report prefix double rtol on_error "
     f"formula_guard action reward features {_SLATES}",
     model={"required": True},
 )
