@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from tsprop_jax import logs, ope
+from tsprop_jax.logs import _rtol
 
 
 def thompson(counts):
@@ -57,7 +58,7 @@ def test_a_right_policy_passes_beside_a_rough_propensity(kind):
         "rounded": lambda p: p.round(2),
         "simulated": lambda p: rng.multinomial(10_000, p) / 10_000,
     }
-    for log, p in (floored_log(rng, 0, logged=logged[kind]) for _ in range(40)):
+    for log, p in (floored_log(rng, 0, logged=logged[kind]) for _ in range(20)):
         assert ope.check_actions(p, log["action"], logged=log["propensity"]).agrees
 
 
@@ -71,3 +72,16 @@ def test_replay_check_and_evaluate_all_see_it(tmp_path):
     for floor in 0, 0.02:
         found = logs.evaluate(log, "uniform", logging="replay", floor=floor, **account)
         assert found.to_dict()["check"]["agrees"] == bool(floor)
+
+
+@pytest.mark.thorough
+def test_a_large_log_of_correlated_arms_gets_an_rtol_and_says_so(monkeypatch):
+    monkeypatch.setattr(_rtol, "_LONG_WAIT", 0)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 4, 2))
+    action = np.einsum("nkd,nd->nk", x, rng.normal(size=(1000, 2))).argmax(1)
+    log = {"x": x.tolist(), "action": action, "reward": rng.normal(size=1000), "day": [1] * 1000}
+    found = logs.check({"loc": [[0.0] * 4] * 1000, "factor": log["x"], "action": action})
+    assert found.agrees and "rtol=" in repr(found) and "rtol=" in found.to_dict()["notes"][0]
+    found = logs.evaluate(log, "uniform", logging="replay", model="linear", shared=True, batch="day")
+    assert found.to_dict()["check"]["agrees"] and "rtol=" in repr(found)

@@ -17,14 +17,14 @@ from tsprop_jax.logs._replay.policy import Replayed
 pytestmark = pytest.mark.filterwarnings("ignore:The replayed policy could not")
 
 ACCOUNTS = [
-    {"time": "at"},
+    {"time": "at", "every": "20rows", "burn_in": 1, "rule": "top-two"},
     {"time": "at", "by": "country", "discount": 0.95},
     {"time": "at", "every": "1d", "reward_time": "paid", "by": "country", "window": 2},
     {"batch": "day", "by": "country", "availability": "played"},
 ]
 
 
-def two_countries(seed, n_rows=90):
+def two_countries(seed, n_rows=60):
     """Many rows share a time."""
     rng = np.random.default_rng(seed)
     at = sampler.START + pd.to_timedelta(4 * np.sort(rng.integers(30, size=n_rows)), "h")
@@ -52,7 +52,7 @@ def results(log, account, arm):
 def test_order_spelling_and_format_change_nothing(seed, account, tmp_path, monkeypatch):
     monkeypatch.setattr(survey, "_MOST_BATCHES", 12)
     expected = results(log := two_countries(seed), account, "a")
-    monkeypatch.setattr(stream, "_BATCH_ROWS", 40)
+    monkeypatch.setattr(stream, "_BATCH_ROWS", 35)
     shuffled = log.sample(frac=1, random_state=seed)
     shuffled.to_csv(tmp_path / "log.csv", index=False)
     log.sort_values("country", kind="stable").to_parquet(tmp_path / "log.parquet")

@@ -53,7 +53,7 @@ def test_totals_that_are_huge_empty_or_lack_a_variance():
         replayed(totals, **account)
     with pytest.raises(logs.LogError, match="row 2.*more successes"):
         replayed(totals.assign(reward=[1, 2 * n, 0, 0, 5, 0]), batch="day", **account)
-    with pytest.raises(logs.LogError, match="variance.*squared rewards"):
+    with pytest.raises(logs.LogError, match="variance of the rewards, which totals lack"):
         replayed(totals.assign(reward=totals["reward"] * 1.1), "student-t", batch="day", **account)
     with pytest.warns(UserWarning, match="taken to count successes"):
         replayed(totals[:2], "student-t", batch="day", **account)

@@ -17,6 +17,7 @@ from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, worded
 from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import Result
+from tsprop_jax.logs._rtol import automatic_rtol
 from tsprop_jax.logs._steps import logged_columns, policy_of
 from tsprop_jax.ope._agreement import SPREAD, ActionTally, Agreement
 
@@ -76,20 +77,22 @@ class Checked(Result):
     findings: list[str]
     n_rows: int
     n_skipped: int
+    notes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, actions: Actions, policy: Policy, driver: Driver) -> "Checked":
-        return cls(*actions.verdict(policy), driver.counts.used, driver.counts.skipped)
+    def of(cls, actions: Actions, policy: Policy, driver: Driver, notes: Sequence[str] = ()) -> "Checked":
+        return cls(*actions.verdict(policy), driver.counts.used, driver.counts.skipped, notes)
 
     def _parts(self) -> Iterator[Any]:
         verdict = f"The {counted(self.n_rows, 'row')} {'agree' if self.agrees else 'do not agree'} with the policy."
-        yield [verdict, *(f"- {finding}" for finding in self.findings)]
+        yield [verdict, *(f"- {finding}" for finding in self.findings), *self.notes]
 
     def _content(self) -> dict[str, Any]:
         return {
             "n": self.n_rows,
             "skipped": self.n_skipped,
             **Agreement(self.agrees, self.p_value, self.findings)._asdict(),
+            "notes": self.notes,
         }
 
 
@@ -116,17 +119,17 @@ def check(
 
     The arguments are those of `score`. A right policy is called wrong less than once in 1,000 times.
     """
-    with opened(
-        log, options_of(options, "action", "propensity", *SLATES, *SHAPES, *POLICY), on_error, progress
-    ) as driver:
+    settings = options_of(options, "action", "propensity", *SLATES, *SHAPES, *POLICY)
+    with opened(log, settings, on_error, progress) as driver:
         found, head = policy_of(driver, policy, log), driver.head()
         if options.get("propensity", "propensity") != "propensity":
             head.logged()
         warn_of_positions(driver)
         driver.small = is_small(found, head, driver.n_rows)
+        rtol, notes = automatic_rtol(rtol, driver, found)
         work = functools.partial(_tallied, found, Question(True, True, double, rtol), epsilon)
         actions = driver.total(work, logged_columns(head, found), found.width, "Checking")
         if not driver.counts.used:
             raise LogError("there are no good rows to check")
     driver.warn_of_skipped()
-    return Checked.of(actions, found, driver)
+    return Checked.of(actions, found, driver, notes)

@@ -32,6 +32,11 @@ def _bennett(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return 2 * np.exp(excess - (variance + excess) * np.log1p(excess / variance))
 
 
+def _total(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Over the rows. A matrix product would start threads that then take the cores from the kernels."""
+    return np.einsum("n,n...->...", counts, values)
+
+
 def _placed(values: np.ndarray, places: Sequence[int], n_arms: int) -> np.ndarray:
     found = np.zeros((*values.shape[:-1], n_arms))
     found[..., places] = values
@@ -53,11 +58,11 @@ class _Comparison:
 
     @classmethod
     def of(cls, played: np.ndarray, logged: np.ndarray, action: np.ndarray, counts: np.ndarray, n_arms: int) -> Self:
-        n_far = counts @ (np.abs(logged - played) > 0.05 * played + 0.03 * np.sqrt(played))
+        n_far = _total(counts, np.abs(logged - played) > 0.05 * played + 0.03 * np.sqrt(played))
         usable, ours = (logged > 0) & (logged <= 1), np.maximum(played, _LEAST_KNOWN)
         theirs = np.where(usable, np.maximum(logged, _LEAST_KNOWN), ours)
         is_round = np.abs(theirs * 1e4 - np.round(theirs * 1e4)) < 1e-3
-        n_round = np.array([counts @ (usable & is_round), counts @ (usable & ~is_round)])
+        n_round = np.array([_total(counts, usable & x) for x in (is_round, ~is_round)])
         rows = np.flatnonzero((factor := np.maximum(ours / theirs, theirs / ours)) > _LEAST_FACTOR)
         ours, theirs, cell = ours[rows], theirs[rows], action[rows] + n_arms * (ours[rows] > theirs[rows])
         deviance = 2 * (theirs * np.log(theirs / ours) - theirs + ours)  # Poisson's, for each draw
@@ -123,22 +128,22 @@ class ActionTally:
 
         def of_arms(values: np.ndarray) -> np.ndarray:
             if arms is None:
-                return counts @ values
+                return _total(counts, values)
             return np.bincount(arms.ravel(), (counts[:, None] * values).ravel(), n_arms)
 
         played, action = p[every_row, action], action if arms is None else arms[every_row, action]
-        n_available, squares = np.maximum(available.sum(1), 1), p * p
+        n_available, squares = np.maximum(np.count_nonzero(available, 1), 1), p * p
         rare = _RARE / n_available
-        sharpness, on_rare = squares.sum(1), counts @ p.sum(1, where=p < rare[:, None])
+        sharpness, on_rare = np.einsum("nk->n", squares), _total(counts, p * (p < rare[:, None])).sum()
         overall = [
-            [counts @ played, counts @ (played < rare)],
-            [counts @ sharpness, on_rare],
-            [counts @ np.maximum(np.einsum("nk,nk->n", squares, p) - sharpness**2, 0), on_rare],
+            [_total(counts, played), _total(counts, played < rare)],
+            [_total(counts, sharpness), on_rare],
+            [_total(counts, np.maximum(np.einsum("nk,nk->n", squares, p) - sharpness**2, 0)), on_rare],
         ]
         due = of_arms(p)
         by_arm = [np.bincount(action, counts, n_arms), due, np.maximum(due - of_arms(squares), 0), of_arms(available)]
         weight = 1 / (n_available * (played * (1 + _SLACK) + _LEAST_KNOWN))  # of an even split
-        log_ratios = np.array([counts @ np.log1p(x * (weight - 1)) for x in _MIXINGS])
+        log_ratios = np.array([_total(counts, np.log1p(x * (weight - 1))) for x in _MIXINGS])
         comparison = None if logged is None else _Comparison.of(played, logged, action, counts, n_arms)
         return cls(counts.sum(), np.array(overall), np.array(by_arm), log_ratios, comparison)
 

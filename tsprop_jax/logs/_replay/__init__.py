@@ -74,6 +74,7 @@ def replay(
     all_arms: bool = False,
     prefix: str = "",
     double: bool = False,
+    rtol: float | None = None,
     on_error: str = "stop",
     formula_guard: bool = True,
     progress: bool | None = None,
@@ -114,7 +115,7 @@ def replay(
         )
     with opened(log, settings, on_error, progress) as driver, contextlib.ExitStack() as stack:
         warn_of_positions(driver)
-        policy = Replayed.of(driver, account, double=double)
+        policy = Replayed.of(driver, account, double=double, rtol=rtol)
         if table:
             schema = policy.history.posterior_schema(driver.head().action_column, prefix)
             write = stack.enter_context(writer(table, schema, formula_guard))

@@ -27,6 +27,7 @@ class Advice:
     survey: Survey
     slates: bool
     head: Rows
+    on_accuracy: list[str]  # notes
 
     @property
     def unstated(self) -> list[str]:
@@ -89,6 +90,7 @@ class Advice:
     def notes(self) -> Iterator[str]:
         """What was assumed."""
         account = self.account
+        yield from self.on_accuracy
         if account.prior is None:
             yield f"Prior taken to be {self.prior.spelled}; --prior changes it."
         if account.has_noise_variance and account.noise_variance is None:

@@ -170,11 +170,6 @@ class Reading:
         if self.account.model == "student-t":
             rows.reject(np.abs(reward) > _LARGEST_SQUARED, rows.reward_column, "its square overflows; rescale rewards")
         trials = np.ones(len(rows)) if rows.counts is None else rows.counts.astype(np.float64)
-        if self.account.model == "student-t" and rows.averaged and (trials > 1).any():
-            raise LogError(
-                "--model student-t learns each arm's variance, which totals do not give: they lack the sum of the "
-                "squared rewards. Log a row for each decision, or use --model normal with --noise-variance"
-            )
         (clock, arrival), segment, position = self._clocks(rows), self._segment(rows), rows.positions()
         if self.layout:
             offers = self._shared_offers(rows, self.layout)

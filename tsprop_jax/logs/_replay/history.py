@@ -61,7 +61,7 @@ class History:
             own = own if (trials == 1).all() else own * trials[:, None]
             for arm in np.flatnonzero((clock.min() < self._first[segment]) | (clock.max() > self._last[segment])):
                 outside = clock < self._first[segment, arm], clock > self._last[segment, arm]
-                self._due[:, segment, arm] += [own[:, arm] @ x for x in outside]
+                self._due[:, segment, arm] += [own[x, arm].sum() for x in outside]
             if segment < len(self._sums):
                 start, end = self._ends[segment]
                 cell = ((clock - start) / (end - start + 1) * _BINS).astype(int).clip(0, _BINS - 1)

@@ -26,7 +26,7 @@ from tsprop_jax.logs._replay.beliefs import BELIEFS, Weights, by_candidate
 from tsprop_jax.logs._replay.chances import Chances, Plays, Posteriors
 from tsprop_jax.logs._replay.events import Events, Reading
 from tsprop_jax.logs._replay.history import History
-from tsprop_jax.logs._replay.preparing import prepared
+from tsprop_jax.logs._replay.preparing import chosen_rtol, prepared
 from tsprop_jax.logs._replay.priors import Prior
 from tsprop_jax.logs._replay.schedule import Schedule, Steps
 from tsprop_jax.logs._replay.survey import Survey
@@ -76,7 +76,8 @@ class Replayed:
         """It reads the whole log once."""
         head, slates = driver.head(), bool(driver.options.position)
         reading, prior, survey, available, rank = prepared(driver, account, for_evaluation)
-        history, advice = History(reading, survey), Advice(account, prior, survey, slates, head)
+        rtol, notes = chosen_rtol(rtol, driver, reading.layout, for_evaluation)
+        history, advice = History(reading, survey), Advice(account, prior, survey, slates, head, notes)
         chances, columns = Chances(account, double, rtol, reading.lists_candidates), reading.columns(head)
         return cls(account, reading, prior, survey, available, history, advice, chances, rank, columns, slates)
 

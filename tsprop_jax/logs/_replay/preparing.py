@@ -13,11 +13,13 @@ from tsprop_jax._tables.options import feature_names
 from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.times import SECOND
 from tsprop_jax._tables.wording import counted, warn
+from tsprop_jax.logs._fit import refuse_averaged
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.arms import Availability, Stated
 from tsprop_jax.logs._replay.events import YEAR_1973, Events, Reading
 from tsprop_jax.logs._replay.priors import Prior
 from tsprop_jax.logs._replay.survey import Survey
+from tsprop_jax.logs._rtol import automatic_rtol, warn_if_slow
 
 _SPREADSHEET_DAYS = 30_000, 70_000  # from 1982 to 2091
 
@@ -27,6 +29,8 @@ def _reading(driver: Driver, account: Account, prior: Prior, for_evaluation: boo
     head, options, policy = driver.head(), driver.options, prior.policy
     own = policy.columns(head.names) if isinstance(policy, Linear | Shared) else None
     account.check(options, own_features=bool(own) or account.shared or (for_evaluation and not account.has_features))
+    if account.model == "student-t":
+        refuse_averaged(head, "--model student-t learns")
     named = feature_names(head.names, options, filter(None, account.columns)) if account.has_features else []
     if own and named and set(own) != set(named):
         raise LogError("--features differs from those of --prior; leave it out")
@@ -65,7 +69,7 @@ def _warnings(driver: Driver, reading: Reading, survey: Survey) -> Iterator[str 
             f"{driver.log.unordered}, so the rows may be replayed in the wrong order. Name the column that says when "
             "each was played, with --time or --batch"
         )
-    if account.model == "student-t" and driver.options.trials and not driver.head().averaged:
+    if account.model == "student-t" and driver.options.trials:
         yield (
             "each total is taken to count successes, so that every reward was 0 or 1. Totals of amounts lack the "
             "variance that --model student-t learns; for those, log a row for each decision"
@@ -88,6 +92,20 @@ def _warnings(driver: Driver, reading: Reading, survey: Survey) -> Iterator[str 
             f"{'--every' if length == account.every else '--window'}. If they count days or rounds, name the column "
             "with --batch instead"
         )
+
+
+def chosen_rtol(
+    given: float | None, driver: Driver, layout: Layout | None, for_evaluation: bool
+) -> tuple[float | None, list[str]]:
+    """And any notes on it. Replaying shared weights costs what scoring does, whatever the weights are."""
+    if layout is None:
+        return given, []
+    none = np.empty(0)
+    alike = Shared(layout, none, none, none, none)
+    if for_evaluation:
+        return automatic_rtol(given, driver, alike)
+    warn_if_slow(given, driver, alike, all_arms=True)
+    return given, []
 
 
 def prepared(

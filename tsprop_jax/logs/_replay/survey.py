@@ -50,10 +50,10 @@ class Survey:
             return
         self.batches.add(cuts)
         has_reward = ~np.isnan(events.reward)
-        self.n_untimed += int(events.trials @ (has_reward & (events.arrival == NEVER)))
+        self.n_untimed += int(events.trials[has_reward & (events.arrival == NEVER)].sum())
         reward, trials = events.reward[has_reward], events.trials[has_reward]
         with np.errstate(over="ignore", invalid="ignore"):
-            self.rewards += np.array([np.count_nonzero(trials), trials.sum(), trials @ reward, trials @ reward**2])
+            self.rewards += np.array([x.sum() for x in (trials > 0, trials, trials * reward, trials * reward**2)])
         for segment, rows in rows_by_arm(events.segment):
             own, clock = cuts[rows], events.clock[rows]
             self.in_order &= bool(own[0] >= self._latest.get(segment, own[0]) and (own[1:] >= own[:-1]).all())
