@@ -44,7 +44,7 @@ def test_no_import_points_up():
 
 def test_tables_need_no_jax_and_logs_no_frame_library():
     code = """import sys
-import tsprop_jax._tables.opening, tsprop_jax._tables.rows, tsprop_jax._tables.writing
+import tsprop_jax._tables.opening, tsprop_jax._shapes.rows, tsprop_jax._tables.writing
 assert "jax" not in sys.modules
 import tsprop_jax.logs
 assert not {"polars", "optax", "distributed", "matplotlib"} & set(sys.modules)"""

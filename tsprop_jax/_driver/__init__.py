@@ -16,13 +16,13 @@ from tsprop_jax._driver.progress import shown
 from tsprop_jax._driver.stream import Counts, Pass, Placed
 from tsprop_jax._shapes import Requests, Shape, shape_of
 from tsprop_jax._shapes.blocks import holders
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import LogError, located
 from tsprop_jax._tables.labels import labels, lookalikes
 from tsprop_jax._tables.opening import is_path, open_source
 from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.ordering import Ordering
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Source
 from tsprop_jax._tables.wording import counted, warn
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 from tsprop_jax._driver.column_types import narrowest_types, typed
 from tsprop_jax._driver.formats import output_format, writer
 from tsprop_jax._driver.stream import Counts, Pass, behind
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.options import lookup, plain
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import ORIGINAL, Piece, Source
 
 REASON = "propensity_error"

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 from tsprop_jax._runtime.host import one_off
 from tsprop_jax._shapes import Shape
 from tsprop_jax._shapes.blocks import Block
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.options import Options
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Piece, Source
 
 T = TypeVar("T")

@@ -14,11 +14,11 @@ from tsprop_jax._policies.shared import Shared
 from tsprop_jax._policies.table_file import TABLE_MARKS, read_table
 from tsprop_jax._runtime.host import one_off
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import listed, located
 from tsprop_jax._tables.finding import local
 from tsprop_jax._tables.opening import is_path, open_source
 from tsprop_jax._tables.options import Options, lookup, plain
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import warn
 
 __all__ = ["MARKS", "InLog", "Policy", "Question", "Scores", "Shared", "in_log", "is_same", "is_small", "load_policy"]

@@ -12,8 +12,9 @@ from tsprop_jax._policies.parameters import most_extreme
 from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, rough_slate
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
+from tsprop_jax._tables.batch import Problem
 from tsprop_jax._tables.labels import matched
-from tsprop_jax._tables.rows import Problem, Rows
 
 _LEAST_PADDED = 8  # ragged lists are padded to a power of two, since each length is compiled apart
 _LIKELY = 0.2  # from here up, a propensity's absolute promise implies its log's, which is at least 5 times as loose

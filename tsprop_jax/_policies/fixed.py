@@ -8,8 +8,8 @@ import numpy as np
 from tsprop_jax._policies.base import Policy, Question, Scores
 from tsprop_jax._policies.candidates import arms_of, by_shares
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.options import find
-from tsprop_jax._tables.rows import Rows
 
 
 def with_chances(scores: Scores, p: np.ndarray, available: np.ndarray) -> Scores:

@@ -15,10 +15,10 @@ from tsprop_jax._posteriors import Beta, MultivariateNormal, Posterior
 from tsprop_jax._propensity.request import MOST_DIMENSIONS
 from tsprop_jax._runtime.host import is_one_off
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import MOST_ARMS, LogError, listed
 from tsprop_jax._tables.labels import label
 from tsprop_jax._tables.numbers import Lists, Matrices, holds_lists
-from tsprop_jax._tables.rows import Rows
 
 
 def _wide_columns(names: Sequence[str], spelled: str) -> dict[str, str]:

@@ -9,10 +9,11 @@ import numpy as np
 from tsprop_jax._policies.base import Question, Scores
 from tsprop_jax._policies.candidates import arms_of, by_shares
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
+from tsprop_jax._tables.batch import Problem
 from tsprop_jax._tables.errors import MOST_ARMS
 from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.options import find, plain
-from tsprop_jax._tables.rows import Problem, Rows
 from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants
 
 

@@ -9,8 +9,8 @@ from tsprop_jax._policies.base import Group, Question, Scores, fill
 from tsprop_jax._policies.candidates import arms_of, by_posteriors
 from tsprop_jax._posteriors import Normal
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.options import find
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.models._regression import rows_by_arm
 from tsprop_jax.models._weights import factored_posterior
 

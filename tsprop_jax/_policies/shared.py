@@ -10,10 +10,10 @@ import pyarrow as pa
 from tsprop_jax._policies.base import Group, Question, Scores, by_length, fill
 from tsprop_jax._posteriors import LowRankNormal
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import MOST_ARMS, MOST_FEATURES, LogError
 from tsprop_jax._tables.numbers import decoded, holds_lists, holds_matrices, is_list, is_text, matches
 from tsprop_jax._tables.options import feature_names, find
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.models._weights import with_shared_factor
 
 _BY_CANDIDATE = "a list with an entry for each candidate. For a log with a row for each, pass --request and --chosen"

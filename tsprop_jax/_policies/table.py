@@ -15,7 +15,7 @@ from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity, slate_propensities
 from tsprop_jax._runtime.host import one_off
 from tsprop_jax._shapes import Requests
-from tsprop_jax._tables.rows import Rows
+from tsprop_jax._shapes.rows import Rows
 
 _CHUNK = 1 << 20  # parameters gathered at once
 _TINY = 1000  # posteriors times arms, up to which compiling takes far longer than computing

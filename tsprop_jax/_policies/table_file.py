@@ -21,10 +21,10 @@ from tsprop_jax._policies.parameters import (
 )
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._posteriors import Beta, Posterior
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import MOST_ARMS, MOST_TABLE_ROWS, LogError, RowError, listed, located
 from tsprop_jax._tables.labels import lookalikes
 from tsprop_jax._tables.options import Options, find, lookup, plain
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Source
 from tsprop_jax._tables.times import AMBIGUOUS, instants
 from tsprop_jax._tables.wording import warn

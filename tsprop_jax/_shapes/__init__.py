@@ -3,10 +3,10 @@
 from tsprop_jax._shapes.hints import warn_of_shape
 from tsprop_jax._shapes.long import Long, Requests
 from tsprop_jax._shapes.plain import Shape
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._shapes.totals import Totals
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.options import Options
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Source
 
 __all__ = ["Requests", "Shape", "shape_of"]

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import labels, numbers
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.options import plain
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import warn
 
 _MOST_COLUMNS = 40  # a dashboard exports few

@@ -14,10 +14,11 @@ import pyarrow.compute as pc
 
 from tsprop_jax._shapes.blocks import MOST_ROWS, Block, holders
 from tsprop_jax._shapes.plain import Derived, Shape
+from tsprop_jax._shapes.rows import Rows
+from tsprop_jax._tables.batch import Problem
 from tsprop_jax._tables.errors import MOST_ARMS, LogError, RowError
 from tsprop_jax._tables.numbers import Lists, Matrices, Style, decoded, holds_lists, is_text
 from tsprop_jax._tables.options import Options, find, lookup
-from tsprop_jax._tables.rows import Problem, Rows
 from tsprop_jax._tables.source import Piece, Source, no_rows
 
 _MOST_SLOTS = 1 << 22  # a block's requests times the most candidates in one

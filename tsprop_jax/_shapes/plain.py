@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._shapes.blocks import Block
-from tsprop_jax._tables.rows import Problem, Rows
+from tsprop_jax._shapes.rows import Rows
+from tsprop_jax._tables.batch import Problem
 from tsprop_jax._tables.source import Piece, Source
 
 

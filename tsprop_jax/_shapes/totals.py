@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from tsprop_jax._shapes.blocks import Block, holders
 from tsprop_jax._shapes.plain import Derived, Shape
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.options import find, lookup, plain
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import Source
 from tsprop_jax._tables.wording import warn
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from tsprop_jax._tables.batch import Batch
 from tsprop_jax._tables.errors import listed
 from tsprop_jax._tables.labels import natural_key
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants, period
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -81,7 +81,7 @@ class Ordering(NamedTuple):
         )
         return cls(ranks, reasons, ordered, is_time, None if sure else warning, stated)
 
-    def read(self, rows: Rows, column: str) -> np.ndarray:
+    def read(self, rows: Batch, column: str) -> np.ndarray:
         index, texts = rows.labels(column)
         rank = np.array([self.ranks.get(text, -1) for text in texts], np.int64)[index]
         rows.reject(rank < 0, column, lambda row: self.reasons.get(texts[index[row]], "the log changed during the run"))

@@ -10,10 +10,10 @@ import numpy as np
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Policy, Question, Scores, is_small
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import numbers
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.options import lookup
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, worded
 from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import Result

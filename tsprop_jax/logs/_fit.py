@@ -15,10 +15,10 @@ from tsprop_jax._policies.shared import Layout, Shared
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._posteriors import Normal
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import MOST_ARMS, MOST_LOADED_BYTES, LogError
 from tsprop_jax._tables.labels import in_natural_order, lookalikes
 from tsprop_jax._tables.options import Options, feature_names
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, warn
 from tsprop_jax.logs._keywords import SHAPES, check_values, job, opened, options_of
 from tsprop_jax.logs._results import PolicyResult, Table, check_policy_output

@@ -19,9 +19,9 @@ from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._policies.trainable import TrainableLinear, TrainableShared, TrainableTable, with_features
 from tsprop_jax._propensity.api import log_weight_numerator
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError, PlacedError
 from tsprop_jax._tables.options import feature_names
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._fit import refuse_averaged
 from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._results import PolicyResult, Table, check_policy_output, estimate_cells, estimate_header

@@ -9,9 +9,9 @@ import pyarrow as pa
 from tsprop_jax._driver.output import Adding
 from tsprop_jax._driver.stream import applied
 from tsprop_jax._policies import InLog, Shared, load_policy
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.numbers import Style
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.source import no_rows
 from tsprop_jax.logs._keywords import POLICY, SLATES, job, options_of
 from tsprop_jax.logs._score import Scoring

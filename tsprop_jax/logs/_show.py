@@ -15,11 +15,11 @@ from tsprop_jax._policies.linear import Linear
 from tsprop_jax._policies.policy_file import is_policy_file
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._shapes import Requests, Shape
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import local
 from tsprop_jax._tables.opening import is_path
 from tsprop_jax._tables.options import Options
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._keywords import POLICY, SHAPES, job, opened, options_of
 from tsprop_jax.logs._results import Result, Table
 from tsprop_jax.models._weights import factored_posterior

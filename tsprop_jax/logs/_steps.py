@@ -11,10 +11,10 @@ from tsprop_jax._driver.formats import output_format
 from tsprop_jax._policies import Policy, Scores, in_log, is_same, load_policy
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output
 from tsprop_jax._tables.options import lookup
-from tsprop_jax._tables.rows import Rows
 
 
 def policy_of(driver: Driver, given: Any, log: Any, *, all_keys: bool = True) -> Policy:

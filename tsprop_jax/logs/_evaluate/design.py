@@ -12,10 +12,10 @@ import numpy as np
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies.keyed import Keyed
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import labels
 from tsprop_jax._tables.options import find, plain
 from tsprop_jax._tables.ordering import Ordering
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._replay.policy import Replayed
 from tsprop_jax.ope._evidence import MOST_ARMS_APART, Layout
 from tsprop_jax.ope._groups import Grouped

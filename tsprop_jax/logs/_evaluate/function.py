@@ -15,12 +15,12 @@ from tsprop_jax._policies.candidates import arms_of, by_shares
 from tsprop_jax._policies.fixed import Labelled, by_chances
 from tsprop_jax._shapes import Requests
 from tsprop_jax._shapes.plain import Derived
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.labels import label, matched
 from tsprop_jax._tables.numbers import Style
 from tsprop_jax._tables.options import Options
-from tsprop_jax._tables.rows import Rows
 
 _ROUNDING = 1e-3  # by which a row's propensities may miss 1
 

@@ -9,10 +9,10 @@ from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Policy, Question, Scores
 from tsprop_jax._policies.fixed import ChanceOfFirst, Recorded
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.labels import label, matched
 from tsprop_jax._tables.options import find, lookup
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._steps import logged_columns
 from tsprop_jax.ope._formulas import ratio
 

@@ -16,11 +16,11 @@ from tsprop_jax._policies.fixed import Greedy
 from tsprop_jax._policies.linear import Linear
 from tsprop_jax._policies.shared import Layout
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import labels, numbers
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.options import feature_names
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.models._regression import rows_by_arm
 
 _MOST_SUMS = 30_000_000

@@ -8,9 +8,9 @@ import numpy as np
 from tsprop_jax._policies import Policy, Question, Scores
 from tsprop_jax._policies.fixed import Uniform
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import labels
 from tsprop_jax._tables.options import find, lookup
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._check import Actions
 from tsprop_jax.logs._evaluate.design import Design, hashed
 from tsprop_jax.logs._evaluate.logged import Logger, Played

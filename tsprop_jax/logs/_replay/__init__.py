@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from tsprop_jax._driver.formats import writer
 from tsprop_jax._policies import Question
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import frames
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output, local
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import counted, printable, warn, worded
 from tsprop_jax.logs._check import Actions, Checked
 from tsprop_jax.logs._keywords import SHAPES, SLATES, check_values, job, opened, options_of, warn_of_positions

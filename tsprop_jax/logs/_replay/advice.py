@@ -4,8 +4,8 @@ import dataclasses
 import re
 from collections.abc import Iterator, Mapping
 
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.options import plain
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.priors import Prior
 from tsprop_jax.logs._replay.survey import Survey

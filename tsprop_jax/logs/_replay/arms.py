@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from tsprop_jax._policies.table_file import arm_column_of, whole
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import times
 from tsprop_jax._tables.errors import LogError, listed, located
 from tsprop_jax._tables.labels import labels as labels_of
@@ -16,7 +17,6 @@ from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.opening import open_source
 from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.ordering import Ordering
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.wording import warn
 from tsprop_jax.logs._replay.events import DAY, YEAR_1973, Reading
 from tsprop_jax.logs._replay.survey import Survey

@@ -10,13 +10,13 @@ from tsprop_jax._driver import Driver
 from tsprop_jax._policies.keyed import distinct_rows
 from tsprop_jax._policies.shared import Layout
 from tsprop_jax._shapes import Requests
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import times
 from tsprop_jax._tables.errors import MOST_ARMS, LogError
 from tsprop_jax._tables.labels import in_natural_order, matched, natural_key
 from tsprop_jax._tables.numbers import is_text, matches
 from tsprop_jax._tables.options import find
 from tsprop_jax._tables.ordering import Ordering
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._fit import reject_rewards
 from tsprop_jax.logs._replay.account import Account
 

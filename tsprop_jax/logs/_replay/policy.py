@@ -16,8 +16,8 @@ from tsprop_jax._driver import Driver, progress
 from tsprop_jax._policies import Question, Scores
 from tsprop_jax._policies.shared import Layout
 from tsprop_jax._posteriors import Posterior
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._replay import rules
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.advice import Advice

@@ -7,10 +7,10 @@ import numpy as np
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies.linear import Linear
 from tsprop_jax._policies.shared import Layout, Shared
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.labels import label, lookalikes, matched
 from tsprop_jax._tables.options import feature_names
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax._tables.times import SECOND
 from tsprop_jax._tables.wording import counted, warn
 from tsprop_jax.logs._fit import refuse_averaged

@@ -11,11 +11,11 @@ from tsprop_jax._policies.linear import Linear
 from tsprop_jax._policies.shared import Shared
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._posteriors import Beta, Normal
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.numbers import Style
 from tsprop_jax._tables.options import Options
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.logs._keywords import prior_values
 from tsprop_jax.logs._replay.account import Account
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from tsprop_jax._policies import Scores
 from tsprop_jax._shapes.plain import Derived
+from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import LogError, RowError
-from tsprop_jax._tables.rows import Rows
 from tsprop_jax.models._regression import rows_by_arm
 
 _ROUNDING = 1e-3  # the shares that a function gives may miss a sum of 1 by this much
