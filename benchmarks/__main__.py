@@ -17,6 +17,7 @@ SUITES = (
     "libraries",
     "estimation",
     "coverage",
+    "differences",
     "replay",
     "learning",
     "files",

@@ -17,7 +17,7 @@ MOST_ARMS_APART = 256  # sums for each arm in each batch are kept for this many 
 LOG = None  # the logging policy's name
 
 
-def _is_repeated(table: np.ndarray) -> bool:
+def is_repeated(table: np.ndarray) -> bool:
     """Whether one row was broadcast, as a fixed policy's is. Work on that row alone saves a factor of the arms."""
     return len(table) > 0 and not table.strides[0]
 
@@ -33,7 +33,7 @@ class Weighted(NamedTuple):
     @classmethod
     def of(cls, weight: np.ndarray, target: np.ndarray, logging: np.ndarray, n_rows: float) -> Self:
         """The `target` and `logging` chances are of the same arms, as [row, arm]."""
-        if _is_repeated(target):
+        if is_repeated(target):
             arms = np.flatnonzero(target[0])
             target, logging = target[0, arms], logging[:, arms]
         square = (target * target / np.maximum(logging, LEAST_LOGGING)).sum(-1)
@@ -43,7 +43,7 @@ class Weighted(NamedTuple):
         weight = self.weight[rows]
         square, starved = (x[rows] if np.ndim(x) else x for x in (self.square, self.starved))
         if (p := self.chances) is not None:
-            p = np.broadcast_to(p[0], (len(weight), p.shape[1])) if _is_repeated(p) else p[rows]
+            p = np.broadcast_to(p[0], (len(weight), p.shape[1])) if is_repeated(p) else p[rows]
         return Weighted(weight, square, starved, p)
 
 
@@ -81,13 +81,13 @@ def _fingerprint(name: Any, policy: Weighted, arms: np.ndarray) -> dict[Any, np.
     if (p := policy.chances) is None:
         return {}
     mixtures = np.sin(1.0 + arms[:, None] % [1_000_003, 999_983])
-    x, y = np.broadcast_to((p[:1] if _is_repeated(p) else p) @ mixtures, (len(p), 2)).T
+    x, y = np.broadcast_to((p[:1] if is_repeated(p) else p) @ mixtures, (len(p), 2)).T
     return {("x", name): x, ("y", name): y, ("xx+yy", name): x * x + y * y}
 
 
 def _sums_by(index: np.ndarray, table: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
     """[row, arm] to [index, arm], flattened. Every index from 0 to the largest occurs."""
-    if _is_repeated(table):
+    if is_repeated(table):
         return np.outer(np.bincount(index, counts), table[0]).ravel()
     table = table if counts is None else table * counts[:, None]
     if (index[1:] < index[:-1]).any():

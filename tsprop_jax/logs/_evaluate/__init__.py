@@ -20,6 +20,7 @@ from tsprop_jax.logs._evaluate.tally import Evaluation
 from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
 from tsprop_jax.logs._replay.account import Account
 from tsprop_jax.logs._replay.policy import Replayed
+from tsprop_jax.logs._rtol import automatic_rtol
 from tsprop_jax.logs._steps import policy_of
 
 _MOST_SEGMENTS = 250
@@ -127,6 +128,7 @@ def evaluate(
         design, head = Design.of(driver, logger.every_arm, batch, unit), driver.head()
         if targets.policies or given:
             warn_of_positions(driver)
+        rtol, notes = automatic_rtol(rtol, driver, given, *targets.policies.values())
         origin, question = float(head.rewards()[head.good][:1].sum()), Question(True, True, double, rtol)
         plan = Evaluation(targets, logger, design, None, _segment(driver, segment), origin, max_weight, question)
         plan.columns(head)  # a missing one is named before any pass
@@ -138,7 +140,7 @@ def evaluate(
                 "there are no rows to evaluate" + f"; all {driver.counts.rows:,} are bad" * bool(driver.counts.rows)
             )
         asked, name = Asked(confidence, bool(every_look), cost, head.reward_column), Path(driver.log.name).name
-        results = summarise(plan, asked, tally, head.averaged, [], log_name=name, n_skipped=driver.counts.skipped)
+        results = summarise(plan, asked, tally, head.averaged, notes, log_name=name, n_skipped=driver.counts.skipped)
     if report is not None:
         results.write_report(report)
     driver.warn_of_skipped()

@@ -22,6 +22,7 @@ from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.options import feature_names
 from tsprop_jax.models._regression import rows_by_arm
+from tsprop_jax.ope._evidence import is_repeated
 
 _MOST_SUMS = 30_000_000
 _MOST_CATEGORIES = 300  # of one text feature: enough for the world's countries
@@ -197,7 +198,8 @@ class RewardModel:
                 rewards = (inputs[owner[at]].reshape(-1, weights.shape[1]) * weights[arm[at]]).sum(1)
                 found += np.bincount(owner[at], p[owner[at], slot[at]] * rewards, len(rows))
             else:
-                found[members] = (inputs[members].reshape(len(members), -1) * (p[members] @ weights)).sum(1)
+                mixed = (p[:1] if is_repeated(p) else p[members]) @ weights
+                found[members] = (inputs[members].reshape(len(members), -1) * mixed).sum(1)
         return found + np.exp(scores.log_p) * own.change
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tsprop_jax._policies import Policy, Question, Scores
-from tsprop_jax._policies.fixed import Uniform
+from tsprop_jax._policies.fixed import Fixed, Uniform
 from tsprop_jax._shapes import Requests
 from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import labels
@@ -28,6 +28,7 @@ EVEN_SPLIT = ("an even split",)  # a name that no target can have
 _STRETCH_ENDS = np.round(100 * 10 ** (np.arange(90) / 8))  # rows; the report shows the estimate at each
 _LARGEST_LOG_WEIGHT = 150  # past this, sums of a weight's fourth power overflow
 _REWARD_DIGITS = 5  # kept for quantiles, so that memory does not grow with the log
+_TARGET_WIDTH = 20  # numbers kept at once for each target in each row
 _TARGET_ADVICE = "check --target-propensity"
 _IN_INTERVALS = ("w", "wr", "clipped_r", "expected", "residual", "switched", "shrunk")  # terms that have a slope
 
@@ -102,7 +103,8 @@ class Evaluation:
     @property
     def width(self) -> int:
         n_inputs = 0 if self.model is None else self.model.weights[0].size
-        return sum(x.width for x in self.policies) + 30 * len(self.targets.by_name) + 2 * n_inputs
+        varying = (x for x in self.policies if not isinstance(x, Fixed))  # a fixed policy has one row for all
+        return sum(x.width for x in varying) + _TARGET_WIDTH * len(self.targets.by_name) + 2 * n_inputs
 
     def columns(self, head: Rows) -> list[str]:
         own = [find(head.names, x.name, _TARGET_ADVICE) for x in self.targets.by_name.values() if isinstance(x, Column)]
