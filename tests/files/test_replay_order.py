@@ -48,7 +48,9 @@ def results(log, account, arm):
     return [*np.array(scored["propensity"])[np.argsort(np.array(scored["row"]))], *ends, found["check"]["p_value"]]
 
 
-@pytest.mark.parametrize("seed, account", list(enumerate(ACCOUNTS)))
+@pytest.mark.parametrize(
+    "seed, account", [pytest.param(i, x, marks=[pytest.mark.thorough] * (i > 1)) for i, x in enumerate(ACCOUNTS)]
+)
 def test_order_spelling_and_format_change_nothing(seed, account, tmp_path, monkeypatch):
     monkeypatch.setattr(survey, "_MOST_BATCHES", 12)
     expected = results(log := two_countries(seed), account, "a")

@@ -64,9 +64,9 @@ def slowly(log, update, *, burn_in=0, prior=None, window=np.inf, smallest=False,
 RULES = [
     {"burn_in": 2},
     {"floor": 0.1},
-    {"floor": 1 / 3},
+    pytest.param({"floor": 1 / 3}, marks=pytest.mark.thorough),
+    pytest.param({"rule": "top-two", "leader_share": 0.0}, marks=pytest.mark.thorough),
     {"rule": "top-two"},
-    {"rule": "top-two", "leader_share": 0.0},
     {"rule": "top-two", "leader_share": 0.8, "floor": 0.15, "epsilon": 0.2, "burn_in": 1},
     {"rule": "runner-up"},
     {"rule": "runner-up", "leader_share": 0.7, "floor": 0.2},
@@ -172,7 +172,7 @@ def recommender(model, n_requests=24, diagonal=False, seed=0):
 @pytest.mark.parametrize("model, more", [("linear", {}), ("logistic", {"diagonal": True})])
 def test_shared_weights_for_lists(model, more):
     log = recommender(model, **more).sample(frac=1, random_state=0)
-    slates, account = log.pop("slate"), {"shared": True, "batch": "day", **more}
+    slates, account = log.pop("slate"), {"shared": True, "features": "x", "batch": "day", **more}
     truth = np.array([x[action, 0] for x, action in zip(slates, log["action"], strict=True)])
     np.testing.assert_allclose(replayed(log, model, **account), truth, atol=4e-4, rtol=1e-3)
     found = logs.evaluate(log, "always:0", logging="replay", model=model, **account).to_dict()

@@ -97,6 +97,9 @@ def test_a_long_log_of_arms(model, rule, monkeypatch):
     monkeypatch.setattr(stream, "_BATCH_ROWS", 5)
     mixed = log.sample(frac=1, random_state=0)
     np.testing.assert_allclose(replayed(mixed, model, batch="day", **account), mixed["truth"], rtol=1e-6)
+    found = logs.evaluate(mixed, "uniform", logging="replay", model=model, batch="day", **account).to_dict()
+    ips = (log["reward"] / log["truth"] / log.groupby("id")["id"].transform("size")).mean()
+    assert found["targets"]["uniform"]["ips"]["value"] == pytest.approx(ips, rel=1e-6)
 
 
 @pytest.mark.thorough
