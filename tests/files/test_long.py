@@ -104,6 +104,12 @@ def test_a_fault_names_its_row_and_spoils_its_request(log, row, message, order):
     assert (scored["propensity_error"].notna() == bad).all()
 
 
+def test_a_skipped_line_does_not_leave_its_request_a_candidate_short(tsprop):
+    write("log.csv", "id,action,loc,scale\n1,a,0,1\n1,b,0,1,damaged\n1,c,0,1\n2,a,0,1\n2,b,0,1\n")
+    tsprop("score log.csv --request id --on-error skip -o out.parquet")
+    assert read()["propensity"] == [None, None, None, pytest.approx(0.5), pytest.approx(0.5)]
+
+
 def test_a_fault_names_its_own_file(tsprop):
     log = changed(5, scale=-1.0).iloc[[0, 2, 5, 4, 1, 3]]
     write("parts/1.csv", log[:3].to_csv(index=False))

@@ -92,7 +92,7 @@ class Driver:
 
     @functools.cached_property
     def shape(self) -> Shape:
-        return shape_of(self.log, self.options)
+        return shape_of(self.log, self.options, self.skip)
 
     @property
     def n_rows(self) -> int:

@@ -12,7 +12,7 @@ from tsprop_jax._tables.source import Source
 __all__ = ["Requests", "Shape", "shape_of"]
 
 
-def shape_of(log: Source, options: Options) -> Shape:
+def shape_of(log: Source, options: Options, skip: bool) -> Shape:
     """Totals and long logs are read once here, for the one or two columns that say how to read the rest."""
     if options.chosen is not None and options.request is None:
         raise LogError("--chosen is for a long log, so it needs --request: the column that labels a decision's rows")
@@ -20,7 +20,7 @@ def shape_of(log: Source, options: Options) -> Shape:
         raise LogError("a log holds either totals (--trials) or a row for each candidate (--request), not both")
     head = Rows(log.head(), options, log.style)
     if options.request is not None:
-        return Long.of(log, head)
+        return Long.of(log, head, skip)
     if options.trials is not None:
         return Totals.of(log, head)
     warn_of_shape(head)

@@ -16,8 +16,9 @@ from tsprop_jax._shapes.blocks import MOST_ROWS, Block, holders
 from tsprop_jax._shapes.plain import Derived, Shape
 from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.batch import Problem
+from tsprop_jax._tables.cells import as_text
 from tsprop_jax._tables.errors import MOST_ARMS, LogError, RowError
-from tsprop_jax._tables.numbers import Lists, Matrices, Style, decoded, holds_lists, is_text
+from tsprop_jax._tables.numbers import Lists, Matrices, Style, decoded, holds_lists, is_text, numbers
 from tsprop_jax._tables.options import Options, find, lookup
 from tsprop_jax._tables.source import Piece, Source, no_rows
 
@@ -59,6 +60,11 @@ def _hashes(ids: pa.Array) -> np.ndarray:
     return np.diff(sums[offsets])
 
 
+def _beside_gaps(ids: pa.Array) -> list[str]:
+    gap = ids.is_null().to_numpy(zero_copy_only=False)
+    return ids.filter((np.r_[gap[1:], False] | np.r_[False, gap[:-1]]) & ~gap).to_pylist()
+
+
 def _whole_runs(blocks: Iterable[Block], name: str) -> Iterator[tuple[Block, np.ndarray]]:
     """The same rows, cut only between requests, and where each request starts in its block."""
     held: Block | None = None  # the last request so far, which may go on in the next block
@@ -86,24 +92,29 @@ class Long(Shape):
     action: str
     order: np.ndarray | None  # of the rows, by their request's first one; None if requests are together already
     in_one_file: bool  # whether each request's rows are together, and in one file
+    doubted: list[str]  # the requests on either side of a row that names none, if that row is only skipped
 
     @classmethod
-    def of(cls, log: Source, head: Rows) -> Self:
+    def of(cls, log: Source, head: Rows, skip: bool) -> Self:
         options = head.options
         name, action = find(head.names, options.request or "", "check --request"), head.action_column
         chosen = find(head.names, options.chosen, "check --chosen") if options.chosen else lookup(head.names, "chosen")
         read = functools.partial(Block.read, log.pieces, holders(log.schema.names, [name]))
         found, in_one_file = [np.zeros(0, np.uint64)], True
+        last, doubted = pa.array([], pa.string()), []
         for block, starts in _whole_runs(read(), name):
-            found.append(_hashes(_ids(block.batch, name).take(starts).drop_null()))
+            found.append(_hashes((ids := _ids(block.batch, name).take(starts)).drop_null()))
+            if skip:
+                doubted += _beside_gaps(pa.concat_arrays([last, as_text(ids)]))
+                last = as_text(ids[-1:])
             in_one_file &= bool(np.isin(np.flatnonzero(np.diff(block.file)) + 1, starts).all())
         hashes = np.concatenate(found)
         hashes.sort()
         if (hashes[1:] != hashes[:-1]).all():
-            return cls(len(hashes), name, chosen, action, None, in_one_file)
+            return cls(len(hashes), name, chosen, action, None, in_one_file, doubted)
         coded = _ids(Block.joined(list(read())).batch, name).dictionary_encode()
         order = np.argsort(coded.indices.fill_null(-1).to_numpy(), kind="stable")
-        return cls(len(coded.dictionary), name, chosen, action, order, False)
+        return cls(len(coded.dictionary), name, chosen, action, order, False, doubted)
 
     @property
     def columns(self) -> list[str]:
@@ -166,6 +177,9 @@ class Requests(Derived):
         self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)  # each candidate's request
         self.slot = np.arange(len(file)) - self.starts[self.owner]
         file.reject(ids.is_null().to_numpy(zero_copy_only=False), shape.request, "the request is missing")
+        if shape.doubted:
+            doubted = pc.is_in(as_text(ids), pa.array(shape.doubted)).to_numpy(zero_copy_only=False)
+            file.reject(doubted, shape.request, "a row beside this request names none, and may be its candidate")
         self._reject_duplicates(file, shape.action)
         super().__init__(file, self.starts if shape.chosen is None else self._marked(file, shape))
         self.played = self.slot[self.source]
@@ -183,9 +197,10 @@ class Requests(Derived):
     def _marked(self, file: Rows, shape: Long) -> np.ndarray:
         """Each request's chosen row; any of its rows, if it is bad."""
         assert shape.chosen is not None
-        mark = file.numbers(shape.chosen)
-        mark = np.where(np.isnan(mark), 0, mark)
-        file.reject((mark != 0) & (mark != 1), shape.chosen, "it must be 1 or true if played, or 0, false or empty")
+        found = file.parsed(numbers, shape.chosen, file.style)
+        mark = np.where(np.isnan(found.values), 0, found.values)
+        odd = found.unreadable | found.ambiguous | ((mark != 0) & (mark != 1))
+        file.reject(odd, shape.chosen, "it must be 1, true or yes if played, and else 0, false, no or empty")
         marked, source = np.flatnonzero(mark != 0), self.starts.copy()
         second = marked[1:][np.diff(self.owner[marked]) == 0]
         file.reject(second, shape.request, f"the request has two or more chosen rows by {shape.chosen!r}; it needs one")

@@ -18,6 +18,7 @@ _MOST_TRIALS = 2**53  # floats count exactly up to here
 _OF_AMOUNTS = re.compile(
     r"(^|_)(revenue|amount|spend|profit|gmv|income|usd|eur|gbp|dollars|euros|seconds|minutes)(_|$)"
 )
+_OF_SUCCESSES = re.compile(r"(^|_)(successes|conversions|converted)$")
 _OF_RATES = re.compile(r"(^|_)(rate|ctr|cvr|mean|avg|average|pct|percent|per)(_|$)|%")
 
 
@@ -55,7 +56,8 @@ class Totals(Shape):
                 f"{column!r} looks like a rate or a mean, but with --trials a row's reward is its total; "
                 f"if it is one, multiply it by {name!r} first"
             )
-        amounts = uneven or n_above > max(n_rewarded / 2, 1) or bool(_OF_AMOUNTS.search(plain(reward)))
+        mostly_above = n_above > max(n_rewarded / 2, 1) and not _OF_SUCCESSES.search(plain(reward))
+        amounts = uneven or mostly_above or bool(_OF_AMOUNTS.search(plain(reward)))
         return cls(n_decisions, name, column, bool(amounts or (n_above and head.options.amounts)))
 
     @property
@@ -74,17 +76,30 @@ class Counted(Derived):
 
     def __init__(self, file: Rows, shape: Totals) -> None:
         self._shape, self._trials = shape, _trials(file, shape.trials)
-        # A bad reward is a fault only once a job asks for the rewards.
+        # An unreadable reward is a fault only once a job asks for the rewards.
         apart = Rows(file.batch, file.options, file.style)
         total = np.full(len(file), np.nan) if shape.reward is None else apart.numbers(shape.reward).astype(np.float64)
+        self._reject_impossible(file, total)
         split = (total >= 0) & (total <= self._trials) & (self._trials > 0) & (not shape.averaged)
         counts = np.stack([np.where(split, total, self._trials), np.where(split, self._trials - total, 0)], 1)
         kept = counts > 0
-        kept[:, 0] |= (self._trials == 0) & (file.options.empty_totals | ~file.good | (np.abs(total) > 0))
+        kept[:, 0] |= (self._trials == 0) & (file.options.empty_totals | ~file.good)
         source, is_failure = np.nonzero(kept)
         super().__init__(file, source)
         self.counts, self.averaged = counts[kept].astype(np.int64), shape.averaged
         self._rewards = np.where(split[source], 1.0 - is_failure, (total / np.maximum(self._trials, 1))[source])
+
+    def _reject_impossible(self, file: Rows, total: np.ndarray) -> None:
+        trials, shape = self._trials, self._shape
+
+        def too_many(row: int) -> str:
+            return (
+                f"there are more successes than the {trials[row]:,.0f} trials in {shape.trials!r}. "
+                "If rewards are amounts such as revenue, totals lack their variance, so log a row for each decision"
+            )
+
+        file.reject((total > trials) & (not shape.averaged), shape.reward, too_many)
+        file.reject((trials == 0) & (np.abs(total) > 0), shape.reward, "a reward needs at least one trial")
 
     def column(self, name: str) -> pa.Array:
         return pa.array(self._rewards, from_pandas=True) if name == self._shape.reward else super().column(name)
@@ -92,18 +107,7 @@ class Counted(Derived):
     def numbers(self, name: str) -> np.ndarray:
         if name != self._shape.reward:
             return super().numbers(name)
-        total, trials = self.file.numbers(name), self._trials
-        if self.averaged:
-            self.file.reject((trials == 0) & (np.abs(total) > 0), name, "a reward needs at least one trial")
-        else:
-            self.file.reject(
-                total > trials,
-                name,
-                lambda row: (
-                    f"there are more successes than the {trials[row]:,.0f} trials in {self._shape.trials!r}. "
-                    "If rewards are amounts such as revenue, totals lack their variance, so log a row for each decision"
-                ),
-            )
+        self.file.numbers(name)  # marks the unreadable ones
         return self._rewards
 
     def restored(self, values: np.ndarray) -> np.ndarray:

@@ -61,8 +61,10 @@ class Fitted(PolicyResult):
 
 def reject_rewards(rows: Rows, reward: np.ndarray, model: str) -> None:
     if model in ("beta", "logistic"):
-        advice = f"--model {model} needs rewards from 0 to 1; for others use --model normal or --model linear"
-        advice += "" if rows.options.trials else ", and for a log of totals name its counts with --trials"
+        others = "for others use --model normal or --model linear"
+        advice = f"--model {model} needs rewards from 0 to 1; {others}, and for totals name their counts with --trials"
+        if rows.counts is not None:
+            advice = f"--model {model} needs a total from 0 to the trials, so no more successes than trials; {others}"
         rows.reject((reward < 0) | (reward > 1), rows.reward_column, advice)
 
 
