@@ -77,7 +77,7 @@ class Chances:
             return self._by_rule(posteriors, plays)
         # Long lists of candidates must not slow the short ones.
         log_p, p, sizes = np.empty(len(plays.which)), np.zeros(posteriors.mask.shape), posteriors.mask.sum(1)
-        for rows, width, _ in by_length(sizes[plays.which], np.ones(len(p), bool), p.shape[1]):
+        for rows, width, _ in by_length(sizes[plays.which], np.ones(len(p), bool), posteriors.mask.shape[1]):
             own = Plays(np.arange(len(rows)), plays.action[rows], plays.position[rows])
             log_p[rows], p[rows, :width] = self._by_rule(posteriors.at((plays.which[rows], slice(width))), own)
         return log_p, p
