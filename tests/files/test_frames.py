@@ -141,3 +141,8 @@ def test_periods_and_wide_integers_pass_through(tmp_path):
     assert logs.score(wide, ARMS)["id"].to_list() == [1, 2**100]
     logs.score(wide, ARMS, output=tmp_path / "out.csv")
     assert f"b,{2**100}," in (tmp_path / "out.csv").read_text()
+
+
+def test_a_scorer_takes_decimal_too():
+    log = {"action": ["a"], "loc_a": ["1.000,5"], "loc_b": ["1.000"], "scale_a": [1], "scale_b": [1]}
+    assert logs.Scorer(decimal=",")(log)["propensity"] == pytest.approx([P_A], rel=1e-4)

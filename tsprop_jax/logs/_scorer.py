@@ -64,7 +64,7 @@ class Scorer:
         self._skip = on_error == "skip"
 
     def _new_columns(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        rows = Rows(batch, self._options, Style())
+        rows = Rows(batch, self._options, Style.stated(self._options.decimal))
         policy = self._policy or InLog.of(rows)
         if isinstance(policy, InLog | Shared):
             policy = dataclasses.replace(policy, n_arms=self._n_arms)
