@@ -20,7 +20,7 @@ class Experiment(NamedTuple):
 def _shares(posterior: Any, n_positions: int = 1) -> np.ndarray:
     """[..., position, arm]"""
     with one_off():
-        p = np.asarray(tp.slate_propensities(posterior, n_positions), float).swapaxes(-1, -2)
+        p = np.asarray(tp.slate_propensities(posterior, n_positions), float).swapaxes(-1, -2).clip(0)
     return p / p.sum(-1, keepdims=True)
 
 

@@ -21,6 +21,7 @@ from tsprop_jax.models._weights import factored_posterior
 
 _ARMS, _FEATURES = 5, 3
 _ROWS, _WARM_UP_ROWS, _EARLIER_ROWS, _TRUTH_ROWS = 100_000, 40, 1_000, 1_000_000
+_RATES, _DAYS, _VISITORS = {"control": 0.10, "green": 0.12, "blue": 0.16}, 10, 1500  # of the experiment
 
 
 def _write_log(path: Path, rng: np.random.Generator, world: World, model: LogisticRegression, n_rows: int) -> None:
@@ -34,6 +35,21 @@ def _write_log(path: Path, rng: np.random.Generator, world: World, model: Logist
     batch = pa.record_batch(columns | {"action": action, "reward": world.rewards(rng, contexts, action)})
     with writer(path, batch.schema) as write:
         write(batch)
+
+
+def _write_experiment(path: Path) -> None:
+    """A sampler with a Beta posterior for each variant, which it updates every night."""
+    rng, counts = np.random.default_rng(4), np.ones((2, len(_RATES)))
+    labels, rates, days = np.array(list(_RATES)), np.array(list(_RATES.values())), []
+    for day in np.datetime64("2025-03-01") + np.arange(_DAYS):
+        arm = rng.beta(*counts, size=(_VISITORS, len(rates))).argmax(1)
+        sold = 1 * (rng.random(_VISITORS) < rates[arm])
+        np.add.at(counts, (1 - sold, arm), 1)
+        columns = {"day": np.full(_VISITORS, day), "device": rng.choice(["desktop", "phone"], _VISITORS)}
+        days.append(pa.record_batch(columns | {"action": labels[arm], "reward": sold}))
+    with writer(path, days[0].schema) as write:
+        for batch in days:
+            write(batch)
 
 
 def _echo(*arguments: Any) -> None:
@@ -62,11 +78,16 @@ def _true_value(rng: np.random.Generator, world: World, policy: Linear) -> float
     help="Where the files go.",
 )
 def demo(output: Path) -> None:
-    """Simulate a Thompson sampling log, score it, and evaluate a second policy on it."""
+    """Simulate two Thompson sampling logs: find one's best variant, and evaluate a new policy on the other."""
     output.mkdir(parents=True, exist_ok=True)
     folder = output.absolute() if str(output).startswith("-") else output
     names = "earlier.parquet", "log.parquet", "scored.parquet", "candidate.npz", "report.html"
     earlier, log, scored, candidate, report = (folder / name for name in names)
+    _write_experiment(experiment := folder / "experiment.csv")
+    rates = ", ".join(f"{name} {rate:.0%}" for name, rate in _RATES.items())
+    click.echo(f"Simulated {_DAYS} days of a Thompson sampler. Its variants' true conversion rates are {rates}.")
+    _run(jobs.evaluate, experiment, "--target", "each", "--logging", "replay", "--model", "beta", "--batch", "day")
+
     rng = np.random.default_rng(1)
     world = World.random(rng, _ARMS, _FEATURES)
     contexts, action = world.contexts(rng, _WARM_UP_ROWS), rng.integers(_ARMS, size=_WARM_UP_ROWS)
@@ -76,7 +97,7 @@ def demo(output: Path) -> None:
     _write_log(earlier, rng, world, model, _EARLIER_ROWS)
     _write_log(log, rng, world, model, _ROWS)
     click.echo(
-        f"Simulated {_ROWS:,} choices of a Thompson sampler among {_ARMS} arms, each row with its own posterior."
+        f"\nSimulated {_ROWS:,} choices of a Thompson sampler among {_ARMS} arms, each row with its own posterior."
     )
 
     import pyarrow.parquet as pq

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from tsprop_jax import logs
+from tsprop_jax._cli.help import Grouped
 from tsprop_jax._cli.options import ACCOUNT, POLICY, SHAPES, as_json, flags, output, path
 from tsprop_jax._tables.wording import printable
 
@@ -43,7 +44,7 @@ def score(path: str, **keywords: Any) -> None:
     note(logs.score(path, **keywords))
 
 
-@click.command()
+@click.command(cls=Grouped)
 @_LOG
 @output(".parquet, .csv or .jsonl.")
 @as_json
@@ -59,7 +60,7 @@ def replay(path: str, as_json: bool = False, **keywords: Any) -> None:
     _print(summary, as_json) if as_json else click.echo(str(summary), err=True)
 
 
-@click.command()
+@click.command(cls=Grouped)
 @_LOG
 @as_json
 @flags(
@@ -73,7 +74,8 @@ def replay(path: str, as_json: bool = False, **keywords: Any) -> None:
 def evaluate(path: str, as_json: bool = False, **keywords: Any) -> None:
     """Estimate the mean reward that other policies would have had on LOG.
 
-    To use the posteriors that LOG holds, give LOG itself as --target or --logging.
+    To use the posteriors that LOG holds, give LOG itself as --target or --logging. Most options that describe
+    the sampler are for --logging replay.
     """
     if not keywords["target"] and not keywords["target_propensity"]:
         raise click.UsageError(

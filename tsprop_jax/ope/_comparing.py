@@ -25,6 +25,8 @@ from tsprop_jax.ope._strata import ARMS, Kind, Stratum, strata_of
 _NO_SHARE = 2e-6  # two policies' shares of an arm that differ by less are the same, as far as float32 can tell
 _SURE = 2.5  # standard errors from which a trend is believed. Chance alone gives one in about 1% of logs
 _LIKELY = 1.5  # those from which a wider interval that allows for it is preferred
+_SLIGHT = 0.15  # those of it that a difference's interval ignores
+_NO_LAG = 1e-6  # of a log's length
 _MATERIAL = 0.4  # standard errors of bias, which take a 95% interval's coverage to 93%
 _CARRIED = 0.25  # the share of an estimate's variance from which the weakness of some terms is its own
 _FEWEST_PLAYS = 3  # in a whole stratum, at one batch's chance
@@ -140,7 +142,12 @@ class Comparing:
             ours, theirs = self._on_shared_scale(stratum, name, baseline)
             return ours - theirs
 
-        return self._total(within)
+        found = self._total(within)
+        if abs(found.lag) < _NO_LAG:
+            return found
+        # Too little drift to be sure of can still matter, so the interval reaches to where it would put the truth.
+        drift = self.drift.size * max(1 - ratio(_SLIGHT, self.drift.z), 0)
+        return dataclasses.replace(found, slack=found.slack + found.lag * drift)
 
     def _value_sum(self, name: Any) -> Sum:
         """The log's mean plus the difference from it, if the policy's own batches are unlike the whole log."""
@@ -175,8 +182,8 @@ class Comparing:
 
     def _is_dated(self, terms: Sum, z: float = _SURE) -> bool:
         """Whether the log's drift would move a sum by enough to matter."""
-        lag = sum(x * mean.lag for mean, x in terms.terms.items())
-        return abs(lag) > 1e-6 and self.drift.z > z and abs(lag * self.drift.size) > _MATERIAL * terms.stderr
+        lag = terms.lag
+        return abs(lag) > _NO_LAG and self.drift.z > z and abs(lag * self.drift.size) > _MATERIAL * terms.stderr
 
     def _starved(self, terms: Sum) -> float:
         """The share of a sum that is on arms with next to no chance, if it matters.
@@ -213,7 +220,7 @@ class Comparing:
                 "never made, so the log hardly shows their rewards. Keep a floor of exploration, such as 5% uniform "
                 "traffic."
             )
-        own = terms.left_behind()
+        own = terms.left_behind(self.drift.size)
         if self._is_dated(terms) or (own.z > _SURE and abs(own.size) > _MATERIAL * terms.stderr):
             found.append(
                 "Rewards seem to drift during the log, in a way that the estimate cannot allow for. It rests most on "
@@ -239,6 +246,7 @@ class Comparing:
         ess, relative = min(self._rows(name), self._rows(baseline)), gap.over(self._value(baseline), confidence)
         if relative and self.rewards.low >= 0:
             relative = max(relative[0], -1), max(relative[1], -1), max(relative[2], -1)
+        relative = relative if relative and all(map(math.isfinite, relative)) else None  # the baseline may be worth 0
         return Stabilised(gap.estimate(confidence, ess), self._warnings(gap, confidence), relative)
 
     def beside(self, name: Any, baseline: Any, confidence: float) -> Stabilised:

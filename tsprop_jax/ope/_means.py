@@ -160,7 +160,11 @@ class Finding(NamedTuple):
     """A number that would be 0 but for chance, if an assumption held."""
 
     size: float
-    z: float  # over its standard error
+    stderr: float
+
+    @property
+    def z(self) -> float:
+        return ratio(abs(self.size), self.stderr)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,13 +172,16 @@ class Sum:
     rewards: Rewards
     terms: dict[Mean, float]
     luck: float = 0.0  # a bias, which the value leaves out
+    slack: float = 0.0  # how much further the interval reaches: up if positive, and else down
 
     def __add__(self, other: "Sum") -> "Sum":
         terms = self.terms | {mean: self.terms.get(mean, 0) + x for mean, x in other.terms.items()}
-        return Sum(self.rewards, {mean: x for mean, x in terms.items() if abs(x) > 1e-12}, self.luck + other.luck)
+        terms = {mean: x for mean, x in terms.items() if abs(x) > 1e-12}
+        return Sum(self.rewards, terms, self.luck + other.luck, self.slack + other.slack)
 
     def __mul__(self, factor: float) -> "Sum":
-        return Sum(self.rewards, {mean: factor * x for mean, x in self.terms.items()}, factor * self.luck)
+        terms = {mean: factor * x for mean, x in self.terms.items()}
+        return Sum(self.rewards, terms, factor * self.luck, factor * self.slack)
 
     def __sub__(self, other: "Sum") -> "Sum":
         return self + other * -1
@@ -182,6 +189,11 @@ class Sum:
     @property
     def value(self) -> float:
         return sum((x * mean.value for mean, x in self.terms.items()), -self.luck)
+
+    @property
+    def lag(self) -> float:
+        """How much the sum falls short for each unit by which all rewards rise over the log."""
+        return sum(x * mean.lag for mean, x in self.terms.items())
 
     def _covariance(self, first: dict[Mean, float], second: dict[Mean, float]) -> float:
         """Of two sums in which each mean's error has the given signed size.
@@ -201,8 +213,8 @@ class Sum:
     def errors(self, confidence: float, upward: bool, within: "Sum | None" = None) -> dict[Mean, float]:
         """Each term's margin, on the side that moves this sum, or the one that it is `within`, up or down."""
         signs, wider = (within or self).terms, 1.0
-        if self.luck and upward == (self.luck > 0):  # luck is only estimated, so the end that it moves inwards lags
-            wider += min(ratio(abs(self.luck), self.stderr), _HARMLESS_LUCK) / 2
+        if self.slack and upward == (self.slack > 0):
+            wider += ratio(abs(self.slack), 2 * self.stderr)  # a 95% margin is two standard errors
         sides = {mean: int((signs.get(mean, x) > 0) == upward) for mean, x in self.terms.items()}
         return {mean: wider * x * mean.margins(confidence)[sides[mean]] for mean, x in self.terms.items()}
 
@@ -213,12 +225,16 @@ class Sum:
         return self._length({mean: x * min(mean.stderr, self.rewards.span / 2) for mean, x in self.terms.items()})
 
     def settled(self) -> "Sum":
-        """With only as much luck as matters, and no more than its terms' errors can hold."""
+        """With only as much luck as matters, and no more than its terms' errors can hold.
+
+        Luck is only estimated, so the end of the interval that it moves inwards lags behind.
+        """
         if not self.luck:
             return self
         most = _MOST_LUCK * sum(abs(x) * min(mean.stderr, self.rewards.span / 2) for mean, x in self.terms.items())
         size = max(min(abs(self.luck), most) - _HARMLESS_LUCK * self.stderr, 0)
-        return dataclasses.replace(self, luck=math.copysign(size, self.luck))
+        luck, slack = (math.copysign(x, self.luck) for x in (size, min(size, _HARMLESS_LUCK * self.stderr)))
+        return dataclasses.replace(self, luck=luck, slack=slack)
 
     def estimate(self, confidence: float, ess: float) -> Estimate:
         below, above = (self._length(self.errors(confidence, upward)) for upward in (False, True))
@@ -234,11 +250,11 @@ class Sum:
             ours, theirs = (x.errors(confidence, upward, whole) for x in (self, base))
             a = bottom**2 - self._covariance(theirs, theirs)
             b = top * bottom - self._covariance(ours, theirs)
-            if not a > 0:  # the base may be 0
-                return None
-            root = math.sqrt(max(b * b - a * (top**2 - self._covariance(ours, ours)), 0))
-            ends.append((b + root if upward else b - root) / a)
-        return top / bottom, *ends  # type: ignore[return-value]
+            square, sign = b * b - a * (top**2 - self._covariance(ours, ours)), 1 if upward else -1
+            end = ratio(b + sign * math.sqrt(max(square, 0)), a)
+            is_bounded = a > 0 or (a < 0 <= square and sign * (end - top / bottom) > 0)
+            ends.append(end if is_bounded else sign * math.inf)
+        return top / bottom, ends[0], ends[1]
 
     def slope(self) -> Finding:
         """How much the sum rises from the start of the log to its end."""
@@ -247,12 +263,13 @@ class Sum:
         influence = Influence(self.rewards.n_units, levers)
         # Rows' own errors understate the variance where clicks are few, and the overall spread does where weights vary.
         variance = max(influence @ influence, sum(x * x * mean.slope_variance for mean, x in self.terms.items()))
-        return Finding(size, ratio(abs(size), math.sqrt(variance)))
+        return Finding(size, math.sqrt(variance))
 
-    def left_behind(self) -> Finding:
-        """What the sum would gain if each mean's own trend carried it to the middle of the log.
+    def left_behind(self, drift: float) -> Finding:
+        """What the sum would gain if each mean's trend beyond the common `drift` carried it to the log's middle.
 
         Trends are taken arm by arm: a mixture seems to have one whenever its rare arms happen to go unplayed.
         """
         terms = {part: x * share * mean.lag for mean, x in self.terms.items() for part, share in mean.by_arm().items()}
-        return Sum(self.rewards, terms).slope()
+        size, stderr = Sum(self.rewards, terms).slope()
+        return Finding(size - drift * sum(x for mean, x in terms.items() if mean.lever.any()), stderr)

@@ -72,7 +72,7 @@ class Asked(NamedTuple):
         gain, other = estimates[LEAD], baseline or "the logging policy"
         value, interval = span(gain.value, gain.lower, gain.upper)
         size = f"{value} ({self.level} {interval})"
-        if relative and all(map(math.isfinite, relative)):
+        if relative:
             size += ", or {} ({})".format(*span(100 * relative[0], 100 * relative[1], 100 * relative[2], "%"))
         verdict = self.verdict(gain, logged)
         opening = f"cannot tell it from {other}" if verdict == "cannot tell" else f"{verdict} than {other}"
