@@ -8,22 +8,38 @@ blocks that name an engine to `tests/peers/test_engines.py`.
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 from tests.files.test_cluster import cluster  # noqa: F401
 from tests.shared import ROOT
+from tsprop_jax import _cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def anchors(page):
+    return {
+        re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    }
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """Many pages start from the demo's files, which are written once."""
+    assert not _cli.run(["demo", "-o", str(folder := tmp_path_factory.mktemp("demo"))])
+    return folder
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
 @pytest.mark.optimised
 def test_examples_run_and_links_lead_somewhere(page, tsprop, request, capsys):
     text, names, printed = page.read_text(), {"__name__": "example"}, ""
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        assert (linked := page.parent / (target or page.name)).exists(), target
+        assert not anchor or anchor in anchors(linked), (target, anchor)
     for kind, name, body in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text, re.S | re.M):
         assert kind in ("python", "sh", "csv", "text")
         if kind == "text":
@@ -40,5 +56,10 @@ def test_examples_run_and_links_lead_somewhere(page, tsprop, request, capsys):
                 line = re.sub(r"tcp://\S+", request.getfixturevalue("cluster").scheduler_address, line)
             program, *arguments = shlex.split(line, comments=True)
             assert program in ("tsprop", "make", "pip", "dask")
-            if program == "tsprop":
+            if arguments[0] == "demo":
+                shutil.copytree(
+                    request.getfixturevalue("demo"), arguments[-1] if program == "tsprop" else "tsprop-demo"
+                )
+                capsys.readouterr()
+            elif program == "tsprop":
                 printed += tsprop("", *arguments).out

@@ -3,7 +3,7 @@
 Such a policy starves the arms that looked bad by chance, so a few late rows get huge weights. Here each batch is scaled
 by h = 1 / sqrt(the mean squared weight that its policies imply), which is known before its actions are drawn (Hadad and
 others, 2021). Every batch then adds about the same variance. The price is that batches count unequally, so h must never
-weight a policy that differs from batch to batch. `docs/evaluation.md` gives the steps.
+weight a policy that differs from batch to batch. `docs/estimators.md` gives the steps.
 """
 
 import dataclasses

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import operator
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,11 @@ class _Sums(NamedTuple):
         ours, theirs = self.linearised(estimator), other.linearised(estimator) if other else self.linearised(None)
         slopes = ours.slopes | {("reference", term) if other else term: -slope for term, slope in theirs.slopes.items()}
         return self.estimate(_Linear(ours.value - theirs.value, slopes, min(ours.ess, theirs.ess)), confidence)
+
+
+def _once_each(warnings: list[str]) -> list[str]:
+    """A value and its difference often give the same warning, but for its figures."""
+    return list({re.sub(r"[\d.,]+", "", x): worded(x) for x in warnings}.values())
 
 
 def _without_interval(found: Estimate) -> Estimate:
@@ -168,7 +174,7 @@ class Summary:
         return Target(
             {x: self._shown(found) for x, found in estimates.items()},
             {x: rewards.quantile(x, confidence=level) for x in _LEVELS if rewards.weight.any() and not self.averaged},
-            list(dict.fromkeys(map(worded, warnings))),
+            _once_each(warnings),
             weights.histogram,
             [(x.n_rows, (part := _Sums(x, None)).estimate(part.linearised("beta_ips"), level)) for x in growing],
         )
