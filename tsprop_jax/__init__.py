@@ -3,6 +3,7 @@
 The subpackages `ope`, `models`, `learn`, `interop` and `logs` are imported on demand.
 """
 
+import concurrent.futures.thread  # noqa: F401  (it cannot be imported once the main thread has ended)
 import importlib
 from typing import TYPE_CHECKING, Any
 

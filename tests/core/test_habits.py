@@ -78,6 +78,19 @@ def strict():
         yield
 
 
+@pytest.mark.parametrize("setting", [jax.disable_jit, lambda: jax.debug_infs(True)], ids=["disable_jit", "debug_infs"])
+@pytest.mark.parametrize("n_rows", [1, pytest.param(3000, marks=pytest.mark.thorough)])
+def test_debugging_settings(setting, n_rows):
+    """Each number of rows takes another way to the compiled code."""
+    loc, mask = np.tile(ROW, (n_rows, 1)), np.arange(5) < 2
+    with setting():
+        p = tp.propensities(tp.Normal(loc, 1.0), mask=mask)
+        log_p = tp.log_propensity(tp.Normal(loc, 1.0), 4, mask=mask)
+        action = tp.sample(jax.random.key(0), tp.Normal(ROW, 0.0), mask=mask)
+    np.testing.assert_allclose(p[:, 1], special.ndtr(0.5**0.5), atol=2e-6)
+    assert np.isneginf(log_p).all() and action == 1
+
+
 @families("Normal")
 def test_strict_settings(family):
     posterior, mask = FAMILIES[family](jnp.array([ROW, ROW * 9])), np.arange(5) != 2

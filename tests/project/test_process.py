@@ -1,13 +1,20 @@
-"""The command as a process: how it starts and ends."""
+"""The package in a process: how the command starts and ends, threads, and forks."""
 
 import os
 import signal
 import subprocess
 import sys
+import threading
+import warnings
 
+import numpy as np
 import pytest
 
+import tsprop_jax as tp
 from tests.files.logs import P_A, TABLE, read, write
+from tests.shared import ROOT
+from tsprop_jax import logs
+from tsprop_jax._runtime.host import one_off
 
 TSPROP = [sys.executable, "-m", "tsprop_jax"]
 
@@ -45,3 +52,86 @@ def test_standard_input_leaves_no_copy_behind(tmp_path):
     )
     subprocess.run(line, input="action\na\n".encode("utf-16"), env=environment, check=True)
     assert read()["propensity"] == pytest.approx([P_A]) and not os.listdir("temporary")
+
+
+def run_python(code, **settings):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | settings
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=environment, timeout=240)
+    assert done.stdout.strip() == "right", done.stderr
+
+
+TWO_ARMS = """
+import numpy as np
+from scipy.special import ndtr
+
+def batch(n_rows):
+    loc = np.c_[np.linspace(-2, 2, n_rows), np.zeros(n_rows)]
+    return {"loc": loc.tolist(), "scale": [[0.5**0.5] * 2] * n_rows, "action": [0] * n_rows}
+
+def check(p):
+    np.testing.assert_allclose(p, ndtr(np.linspace(-2, 2, len(p))), rtol=1e-4)
+"""
+
+
+def test_a_thread_that_outlives_the_main_one():
+    code = """
+import threading
+import tsprop_jax as tp
+
+def late():
+    threading.main_thread().join()
+    import pyarrow as pa
+    from tsprop_jax import logs
+
+    check(np.exp(tp.log_propensity(tp.Normal(batch(12_000)["loc"], 0.5**0.5), 0)))
+    logs.score(pa.table(batch(100)), output="out.parquet")
+    print("right")
+
+threading.Thread(target=late).start()
+"""
+    run_python(TWO_ARMS + code, JAX_DISABLE_JIT="1")  # which, unlike `jax.disable_jit()`, holds on our threads too
+    assert read()["propensity"][-1] == pytest.approx(0.97725, abs=1e-5)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_scorer_in_a_forked_pool():
+    """Independent arms need no compiled code. Correlated ones do, and are refused."""
+    code = """
+import multiprocessing
+import pytest
+from tsprop_jax.logs import Scorer
+
+scorer = Scorer()
+check(scorer(batch(12_000))["propensity"])
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    for scored in pool.map_async(scorer, [batch(1), batch(12_000)]).get(100):
+        check(scored["propensity"])
+    with pytest.raises(RuntimeError, match="spawn"):
+        pool.apply_async(scorer, [{"loc": [[0.0, 1.0]], "factor": [[[1.0], [2.0]]], "action": [0]}]).get(100)
+print("right")
+"""
+    run_python(TWO_ARMS + code)
+
+
+def test_a_job_silences_warnings_on_its_own_thread_alone():
+    started, finish = threading.Event(), threading.Event()
+
+    class Slow(dict):
+        def __getattribute__(self, name):
+            started.set()
+            finish.wait(60)
+            return super().__getattribute__(name)
+
+    def score():
+        with one_off():
+            logs.Scorer()(Slow(loc=[[0.0, 0.0]], scale=[[1.0, 1.0]], action=[0]))
+
+    filters, thread = list(warnings.filters), threading.Thread(target=score)
+    thread.start()
+    try:
+        assert started.wait(60) and warnings.filters == filters
+        with one_off(), pytest.raises(RuntimeWarning, match="missed the promised accuracy"):
+            tp.log_propensity(tp.Beta(np.array([1e30, 1e30]), 1e30), 0)
+    finally:
+        finish.set()
+        thread.join()

@@ -6,11 +6,13 @@ import sys
 import tarfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 from tests.files.logs import read, two_arms, write
 from tests.shared import ROOT
+from tsprop_jax._runtime import store
 
 RELEASE = "7ad2a45"
 COLUMNS, TRUTH = two_arms(12_000)  # too many rows to be computed without compiling
@@ -55,6 +57,34 @@ def test_written_twice_at_once_then_reused_then_damaged():
     for file in stored:  # our key misses, while JAX's own cache has seen the program
         file.write_bytes(file.read_bytes()[:-9])
     assert score() == score() == first
+
+
+@pytest.mark.parametrize(
+    "name, value, shared",
+    [
+        ("jax_disable_most_optimizations", True, False),
+        ("jax_optimization_level", "O0", False),
+        ("jax_exec_time_optimization_effort", -1.0, False),
+        ("jax_default_matmul_precision", "bfloat16", False),
+        ("jax_threefry_partitionable", False, False),
+        ("jax_explain_cache_misses", True, True),
+    ],
+)
+def test_code_compiled_under_one_setting_is_not_used_under_another(name, value, shared, monkeypatch):
+    monkeypatch.setenv(store.SETTING, "cache")
+    built = []
+
+    def build(name):
+        built.append(name)
+        return jax.jit(lambda x: x + len(built)).lower(0).compile()
+
+    usual = jax.config.values[name]
+    jax.config.update(name, value)
+    try:
+        assert store.stored(("example",), build)(0) == 1
+    finally:
+        jax.config.update(name, usual)
+    assert store.stored(("example",), build)(0) == store.stored(("example",), build)(0) == (1 if shared else 2)
 
 
 @pytest.mark.thorough

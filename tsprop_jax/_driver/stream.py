@@ -5,10 +5,11 @@ import contextvars
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 from tsprop_jax._runtime.host import one_off
+from tsprop_jax._runtime.process import Workers
 from tsprop_jax._tables.errors import located
 from tsprop_jax._tables.options import Options, holder
 from tsprop_jax._tables.rows import Rows
@@ -48,7 +49,7 @@ def _ahead(items: Iterator[T]) -> Iterator[T]:
     def read() -> T | None:
         return context.run(lambda: next(items, None))
 
-    with ThreadPoolExecutor(1) as reader:
+    with Workers(1) as reader:
         coming = reader.submit(read)
         while (item := coming.result()) is not None:
             coming = reader.submit(read)
@@ -100,7 +101,7 @@ def behind(write: Callable[[T], Any]) -> Iterator[Callable[[T], None]]:
             last.pop().result()
         last.append(writer.submit(write, item))
 
-    with ThreadPoolExecutor(1) as writer:
+    with Workers(1) as writer:
         yield submit
         if last:
             last.pop().result()

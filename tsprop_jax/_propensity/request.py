@@ -4,6 +4,7 @@ Types, shapes and options are checked when a `Request` is made. Values are check
 for a bad row, so a good call does not pay to look at them twice. `Request.finished` then names the cause.
 """
 
+import contextvars
 import math
 import numbers
 import warnings
@@ -36,6 +37,9 @@ _ADVICE = {
     "qmc": "pass a larger tolerance or rtol, or enable float64",
     "closed_form": 'the alternating sum cancels there; use method="quadrature"',
 }
+
+# False while the caller looks for NaN itself. A filter of warnings would hide them from every other thread too.
+warns_of_nan = contextvars.ContextVar("warns_of_nan", default=True)
 
 
 def check_tolerance(tolerance: Any, name: str = "tolerance") -> None:
@@ -180,14 +184,18 @@ class Request:
         """Whether a table of `n_cases` answers for each posterior is much smaller than the batch."""
         return 2 * n_cases * math.prod(self.policy_batch) <= math.prod(self.batch)
 
-    def finished(self, result: Any) -> Any:
-        """`result` as a JAX array. Raises for bad values that are concrete, and warns of any NaN that is left."""
-        if is_traced(result):
-            self.check_values()
-        elif has_nan(result):
-            self.check_values()
+    def check_result(self, result: Any, stacklevel: int = 4) -> None:
+        """Raises for bad values that are concrete, and warns of any NaN that is left."""
+        if not (is_traced(result) or has_nan(result)):
+            return
+        self.check_values()
+        if not is_traced(result) and warns_of_nan.get():
             bad = np.isnan(np.asarray(result)).any(tuple(range(len(self.batch), result.ndim)))
             first = f", first at {list(map(int, np.argwhere(bad)[0]))}" if self.batch else ""
             message = f"{bad.sum()} of {bad.size} rows missed the promised accuracy and are NaN{first}"
-            warnings.warn(f"{message}; {_ADVICE[self.method]}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"{message}; {_ADVICE[self.method]}", RuntimeWarning, stacklevel=stacklevel)
+
+    def finished(self, result: Any) -> Any:
+        """`result`, checked, as a JAX array."""
+        self.check_result(result, stacklevel=5)
         return to_jax(result, self.device, math.prod(self.batch) == 1 and not is_one_off())

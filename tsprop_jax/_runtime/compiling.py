@@ -23,7 +23,7 @@ QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_back
 
 @contextlib.contextmanager
 def on_the_cpu(x64: bool) -> Iterator[None]:
-    with jax.enable_x64(x64), jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
+    with jax.enable_x64(x64), jax.default_device(jax.local_devices(backend="cpu")[0]), plain_settings():
         yield
 
 
@@ -48,8 +48,8 @@ def compiled(tier: Tier, structure: Any, types: tuple[Any, ...], x64: bool, quic
             return jax.tree.leaves(over_blocks(tier, jax.tree.unflatten(structure, leaves), n_blocks))
 
         run.__name__ = name
-        with on_the_cpu(x64), plain_settings():
-            lowered = jax.jit(run).lower(np.int32(0), *(jax.ShapeDtypeStruct(*x) for x in types))
-            return _with_known_options(lowered, options)
+        lowered = jax.jit(run).lower(np.int32(0), *(jax.ShapeDtypeStruct(*x) for x in types))
+        return _with_known_options(lowered, options)
 
-    return stored((tier.function, str(structure), types, x64, tuple(options.items())), build)
+    with on_the_cpu(x64):
+        return stored((tier.function, str(structure), types, tuple(options.items())), build)

@@ -6,11 +6,8 @@ is compiled only once some row needs it.
 
 import contextlib
 import contextvars
-import functools
 import math
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,6 +16,8 @@ import numpy as np
 from tsprop_jax._kernels.backend import scheduled
 from tsprop_jax._kernels.special.floats import x64_enabled
 from tsprop_jax._runtime.compiling import compiled
+from tsprop_jax._runtime.process import has_lost_jax, pool, require_jax
+from tsprop_jax._runtime.settings import plainly
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier
 
 # A chunk is large enough to hide the cost of a call, and small enough to stay in the processor's cache.
@@ -26,32 +25,39 @@ _MOST_BLOCKS, _CHUNK_VALUES = 32, 1 << 19
 _NUMPY_VALUES = 4096  # rows times arms in one block, which NumPy then multiplies by the nodes
 _ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
 _ONE = np.int32(1)
-_one_off = contextvars.ContextVar("one_off", default=False)
-is_one_off = _one_off.get
+_numpy_share = contextvars.ContextVar("numpy_share", default=0.0)
 quickly = contextvars.ContextVar("quickly", default=False)  # whether to compile with few optimisations
 
 
 @contextlib.contextmanager
-def one_off(small: bool = True) -> Iterator[None]:
-    """For a `small` job that runs once, where compiling would be most of the time: tiers run in NumPy if they can.
+def in_numpy_up_to(share: float) -> Iterator[None]:
+    """A tier runs in NumPy, if it can, when that takes at most this `share` of the time that compiling it would.
 
     Which do depends on the input alone, never on what is compiled already, so the same job gives the same digits.
     """
-    token = _one_off.set(small or _one_off.get())
+    token = _numpy_share.set(max(share, _numpy_share.get()))
     try:
         yield
     finally:
-        _one_off.reset(token)
+        _numpy_share.reset(token)
 
 
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(cores, thread_name_prefix="tsprop")
+def one_off(small: bool = True) -> contextlib.AbstractContextManager[None]:
+    """For a `small` job that runs once, where compiling would be most of the time."""
+    return in_numpy_up_to(1.0 if small else 0.0)
+
+
+def is_one_off() -> bool:
+    return _numpy_share.get() >= 1
+
+
+def never_compiles() -> bool:
+    """Whether every tier that can run in NumPy does, however many rows there are."""
+    return has_lost_jax() or _numpy_share.get() == math.inf
 
 
 def _in_chunks(run: Callable[[int], Any], n_rows: int, stride: int) -> list[Any]:
-    return [run(0)] if n_rows <= stride else list(_pool(os.getpid()).map(run, range(0, n_rows, stride)))
+    return [run(0)] if n_rows <= stride else list(pool().map(run, range(0, n_rows, stride)))
 
 
 class Repeated:
@@ -126,10 +132,11 @@ def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.
     outputs = [_aligned((n_rows, *x.shape[1:-1]), x.dtype) for x in function.out_info]
     stride = tier.rows * min(n_blocks, -(-n_rows // (4 * tier.rows)))
 
+    @plainly
     def run(start: int) -> None:
         rows = slice(start, min(start + stride, n_rows))
         chunk = [_as_blocks(x[rows], shape) for x, (shape, _) in zip(leaves, types, strict=True)]
-        with jax.enable_x64(x64), jax.debug_nans(False):  # settings are per thread
+        with jax.enable_x64(x64):  # settings are per thread
             results = function(np.int32(-((start - rows.stop) // tier.rows)), *chunk)
         for output, result in zip(outputs, results, strict=True):
             _from_blocks(np.asarray(result), output[rows])
@@ -140,15 +147,16 @@ def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.
 
 def run_on_host(tiers: tuple[Tier, ...], structure: Any, leaves: list[Any]) -> list[np.ndarray]:
     """Each leaf is an array of rows, or a `Repeated`."""
-    few = len(leaves[0]) <= SMALLEST_BLOCK
+    few, share = len(leaves[0]) <= SMALLEST_BLOCK, math.inf if has_lost_jax() else _numpy_share.get()
 
     def in_numpy(tier: Tier, rows: list[np.ndarray]) -> bool:
-        return _one_off.get() and math.prod(rows[0].shape) <= tier.in_numpy
+        return tier.in_numpy > 0 and math.prod(rows[0].shape) <= share * tier.in_numpy
 
     def run(tier: Tier, rows: list[np.ndarray]) -> list[np.ndarray]:
         """The last output says which rows are settled."""
         if in_numpy(tier, rows):
             return _in_numpy(tier, structure, rows)
+        require_jax()
         return (_in_one_block if few and tier.rows >= SMALLEST_BLOCK else _in_blocks)(tier, structure, rows)
 
     tiers = tuple(tier for tier in tiers if tier.on_cpu or in_numpy(tier, leaves))

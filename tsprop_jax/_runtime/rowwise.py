@@ -21,7 +21,8 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from tsprop_jax._kernels.backend import Schedule
 from tsprop_jax._kernels.special.floats import x64_enabled
-from tsprop_jax._runtime.host import Repeated, run_on_host
+from tsprop_jax._runtime.host import Repeated, never_compiles, run_on_host
+from tsprop_jax._runtime.process import has_lost_jax, require_jax
 from tsprop_jax._runtime.settings import plainly
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, pad_rows, run_traced
 
@@ -56,6 +57,7 @@ def apply(kernel: Kernel, inputs: Any, n_batch: int) -> list[Any]:
 
 def bound(kernel: Kernel, inputs: Any, n_batch: int) -> list[Array]:
     """`apply`, always through the primitive, so that the results are JAX arrays on the inputs' device."""
+    require_jax()
     leaves, structure = jax.tree.flatten(inputs)
     varying = frozenset().union(*(_varying(jax.typeof(x)) for x in leaves if isinstance(x, jax.core.Tracer)))
     if varying:  # inside a caller's shard_map, which wants all operands to vary alike
@@ -187,6 +189,8 @@ def committed_device(arrays: Iterable[Any]) -> Any:
 
 
 def to_jax(x: Any, device: Any = None, one_row: bool = False) -> Array:
+    if has_lost_jax():
+        return x
     if device is not None and not isinstance(x, jax.core.Tracer):
         return jax.device_put(x, device)
     return x if isinstance(x, jax.Array) else (_as_it_is if one_row else jax.device_put)(x)
@@ -194,6 +198,8 @@ def to_jax(x: Any, device: Any = None, one_row: bool = False) -> Array:
 
 def _for_the_host(leaves: Sequence[Any], n_batch: int) -> bool:
     n_rows = math.prod(batch_of(leaves, n_batch))
+    if n_rows and never_compiles():  # even asking which devices there are would start JAX's threads
+        return True
     if not n_rows or jax.default_backend() != "cpu" or any(map(is_sharded, leaves)):
         return False
     return n_rows < _FEWEST_TO_SHARD or jax.local_device_count() < 2
@@ -214,8 +220,7 @@ def _concrete(*leaves: Any, kernel: Kernel, structure: Any, n_batch: int) -> lis
         return [to_jax(x, device) for x in _on_the_host(leaves, kernel, structure, n_batch)]
     n_rows = math.prod(batch)
     if not n_rows or any(map(is_sharded, leaves)) or any(x.shape[:n_batch] != batch for x in leaves):
-        with jax.disable_jit(False):
-            return _bind_compiled(*leaves, kernel=kernel, structure=structure, n_batch=n_batch)
+        return _bind_compiled(*leaves, kernel=kernel, structure=structure, n_batch=n_batch)
     devices = jax.local_devices() if n_rows >= _FEWEST_TO_SHARD and device is None else []
     # Four sizes to a doubling: few compilations, and little padding.
     multiple = max(1 << max(n_rows.bit_length() - 3, 0), SMALLEST_BLOCK) * max(len(devices), 1)

@@ -1,20 +1,31 @@
-"""Shields our own arithmetic from the strict settings that a JAX user may have chosen for theirs."""
+"""Shields our own arithmetic from the strict or debugging settings that a JAX user may have chosen for theirs."""
 
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_PLAIN: tuple[tuple[str, Any, Any], ...] = (
+    ("jax_numpy_rank_promotion", jax.numpy_rank_promotion, "allow"),
+    ("jax_numpy_dtype_promotion", jax.numpy_dtype_promotion, "standard"),
+    ("jax_debug_nans", jax.debug_nans, False),  # NaN is how a kernel marks a row that it gives up
+    ("jax_debug_infs", jax.debug_infs, False),  # and -inf is the log propensity of an action that cannot happen
+    ("jax_disable_jit", jax.disable_jit, False),  # a stored kernel has no Python left to step through
+)
+
 
 @contextlib.contextmanager
 def plain_settings() -> Iterator[None]:
-    """JAX's default rules of promotion, and no search for NaN, which is how a kernel marks a row that it gives up."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.debug_nans(False):
+    """JAX's defaults. Settings are per thread."""
+    with contextlib.ExitStack() as stack:
+        for name, setting, value in _PLAIN:
+            if getattr(jax.config, name) != value:
+                stack.enter_context(setting(value))
         yield
 
 
@@ -23,8 +34,10 @@ def plainly(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        usual = jax.numpy_rank_promotion.value == "allow" and jax.numpy_dtype_promotion.value == "standard"
-        with contextlib.nullcontext() if usual and not jax.debug_nans.value else plain_settings():
-            return function(*args, **kwargs)
+        for name, _, value in _PLAIN:
+            if getattr(jax.config, name) != value:
+                with plain_settings():
+                    return function(*args, **kwargs)
+        return function(*args, **kwargs)
 
     return run

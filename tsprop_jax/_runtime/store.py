@@ -1,8 +1,8 @@
 """Keeps compiled kernels on disk, so that a later process need not compile them again.
 
 JAX's own cache is keyed by the lowered program, and tracing and lowering a kernel take seconds. This one is
-keyed by the kernel's description, our source code, the libraries' versions and the processor. Whatever goes wrong
-with it costs only the time to compile.
+keyed by the kernel's description, our source code, the libraries' versions, JAX's settings and the processor.
+Whatever goes wrong with it costs only the time to compile.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import tempfile
 import uuid
 import zlib
@@ -25,6 +26,9 @@ from jax.experimental import serialize_executable
 
 SETTING = "TSPROP_CACHE_DIR"
 _MOST_FILES = 400  # of under a megabyte each; the least recently used go first
+# Every setting is part of the key, so that one which a later JAX adds is too, but for those known to leave a CPU's
+# code alone. They differ between the command and Python, or exist only once some other part of JAX is imported.
+_IDLE_SETTINGS = re.compile("cache|_log|dump|traceback|pprint|platform|default_device|visible|pallas|mosaic|jax2tf")
 
 
 def folder() -> Path | None:
@@ -56,6 +60,10 @@ def _surroundings() -> bytes:
     return b"".join(source) + repr((features, os.environ.get("XLA_FLAGS"), versions)).encode()
 
 
+def _settings() -> list[tuple[str, Any]]:
+    return sorted(x for x in jax.config.values.items() if not _IDLE_SETTINGS.search(x[0]))
+
+
 def _described(x: Any) -> Any:
     if isinstance(x, functools.partial):
         return _described((x.func, x.args, tuple(x.keywords.items())))
@@ -70,7 +78,7 @@ def _described(x: Any) -> Any:
 
 def _path(description: tuple[Any, ...]) -> Path | None:
     with contextlib.suppress(LookupError, OSError):
-        key = hashlib.sha256(_surroundings() + repr(_described(description)).encode()).hexdigest()
+        key = hashlib.sha256(_surroundings() + repr((_settings(), _described(description))).encode()).hexdigest()
         return (place := folder()) and place / f"{key}.kernel"
     return None
 

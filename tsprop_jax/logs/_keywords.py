@@ -6,13 +6,13 @@ import dataclasses
 import functools
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from tsprop_jax._driver import Driver
 from tsprop_jax._policies import MARKS
 from tsprop_jax._policies.parameters import FAMILY_NAMES
+from tsprop_jax._propensity.request import warns_of_nan
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.wording import in_the_command, warn, worded
@@ -74,13 +74,14 @@ def job(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        token = warns_of_nan.set(False)  # each such row gets an error of its own
         try:
             check_values(kwargs)
-            with warnings.catch_warnings():  # each such row gets an error of its own
-                warnings.filterwarnings("ignore", ".*missed the promised accuracy")
-                return function(*args, **kwargs)
+            return function(*args, **kwargs)
         except LogError as error:
             raise LogError(worded(str(error))) from None
+        finally:
+            warns_of_nan.reset(token)
 
     return run
 
