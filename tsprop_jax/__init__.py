@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     )
     from tsprop_jax._propensity.api import log_propensity, propensities, sample, slate_propensities
     from tsprop_jax._propensity.mvn import CDFResult, mvn_cdf
+    from tsprop_jax._propensity.serving import Choice, choose
 
 __version__ = "0.1.0"
 __all__ = [
     "Beta",
     "CDFResult",
+    "Choice",
     "Gamma",
     "LogNormal",
     "LowRankNormal",
@@ -32,6 +34,7 @@ __all__ = [
     "Normal",
     "Posterior",
     "StudentT",
+    "choose",
     "log_propensity",
     "mvn_cdf",
     "propensities",
@@ -44,7 +47,8 @@ def _load(name: str) -> Any:
     """JAX is imported when a name is first used, so that the command can prepare the process before that."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    homes = (importlib.import_module(f"{__name__}.{x}") for x in ("_posteriors", "_propensity.api", "_propensity.mvn"))
+    modules = "_posteriors", "_propensity.api", "_propensity.mvn", "_propensity.serving"
+    homes = (importlib.import_module(f"{__name__}.{x}") for x in modules)
     return globals().setdefault(name, next(getattr(home, name) for home in homes if hasattr(home, name)))
 
 

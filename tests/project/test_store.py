@@ -133,3 +133,15 @@ def test_with_nowhere_to_store(settings):
 def test_one_setting_moves_it():
     score(TSPROP_CACHE_DIR="elsewhere")
     assert kernels("elsewhere") and not Path("cache").exists()
+
+
+@pytest.mark.thorough
+def test_a_second_process_samples_without_compiling():
+    """This posterior calls LAPACK, which a process that only loads the code must connect to by itself."""
+    posterior = "tp.MultivariateNormal([0, 9], [[1, 0], [0, 1]])"
+    code = f"import jax, tsprop_jax as tp; assert tp.sample(jax.random.key(0), {posterior}) == 1"
+    environment = os.environ | {"PYTHONPATH": str(ROOT), store.SETTING: "cache"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    stored = kernels()
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    assert stored and kernels() == stored

@@ -58,7 +58,7 @@ def _correlated(family: Any, key: Array, block: Block, mask: Array) -> tuple[Arr
     return _rows_last((loc, noise if lost_loc is None else noise + lost_loc, valid), loc.ndim - 1)
 
 
-def top_arms(family: Any, key: Array, block: Block, n_positions: int) -> Array:
+def _top_arms(family: Any, key: Array, block: Block, n_positions: int) -> Array:
     """The arms with the largest draws, as [position, row]; -1 in a bad row or past the available arms."""
     (draw_key, tie_key), n_batch = jax.random.split(key), block.parameters[0].ndim - 1
     given = jnp.ones(block.parameters[0].shape, bool) if block.mask is None else block.mask
@@ -77,3 +77,10 @@ def top_arms(family: Any, key: Array, block: Block, n_positions: int) -> Array:
         arms = lax.broadcasted_iota(jnp.int32, mask.shape, 0)
         order = lax.sort((~mask, *(-rank for rank in ranks), arms), dimension=0, num_keys=4)[-1][:n_positions]
     return jnp.where(valid & (jnp.arange(n_positions)[:, None] < mask.sum(0)), order, -1)
+
+
+def actions(family: Any, n_positions: int | None, key: Array, block: Block) -> Array:
+    """As [...], or for slates [..., position]."""
+    batch = block.parameters[0].shape[:-1]
+    arms = _top_arms(family, key, lax.stop_gradient(block), n_positions or 1).T
+    return arms.reshape(batch if n_positions is None else (*batch, n_positions))

@@ -1,6 +1,5 @@
 """Propensities of a Thompson sampling policy, and its draws."""
 
-import functools
 import math
 from typing import Any
 
@@ -17,6 +16,7 @@ from tsprop_jax._posteriors import LowRankNormal, Posterior
 from tsprop_jax._propensity import correlated_methods, methods
 from tsprop_jax._propensity.arrays import for_each, library
 from tsprop_jax._propensity.request import Request, check_dimension
+from tsprop_jax._runtime.programs import call_stored
 from tsprop_jax._runtime.rowwise import apply
 from tsprop_jax._runtime.settings import plainly
 
@@ -115,12 +115,16 @@ def rough_slate(posterior: Posterior, n_positions: int, mask: Any, rtol: float |
 
 
 def _depth(request: Request) -> int:
-    """One more than the deepest position asked for, rounded up so that few kernels are compiled."""
+    """One more than the deepest position asked for."""
     position = request.indices.get("position", 0)
     if is_traced(position):
         return 1 if request.method == "closed_form" else request.n_arms
-    deepest = int(np.asarray(position).max(initial=0))
-    return min(deepest + 1 if deepest < 4 else 1 << deepest.bit_length(), request.n_arms)
+    return rounded_depth(int(np.asarray(position).max(initial=0)) + 1, request.n_arms)
+
+
+def rounded_depth(depth: int, n_arms: int) -> int:
+    """Rounded up, so that few kernels are compiled."""
+    return min(depth if depth <= 4 else 1 << (depth - 1).bit_length(), n_arms)
 
 
 @plainly
@@ -186,13 +190,6 @@ def _from_table(request: Request, depth: int, relative: bool) -> Any:
     return xp.where(good, xp.asarray(table).reshape(-1, n_arms * depth)[row, case], xp.asarray(np.nan, table.dtype))
 
 
-@functools.partial(jax.jit, static_argnames=("family", "n_batch", "n_positions"))
-def _draw(key: Array, block: Block, family: Any, n_batch: int, n_positions: int | None) -> Array:
-    batch = block.parameters[0].shape[:n_batch]
-    arms = draws.top_arms(family, key, jax.lax.stop_gradient(block), n_positions or 1).T
-    return arms.reshape(batch if n_positions is None else (*batch, n_positions))
-
-
 @plainly
 def sample(key: Array, posterior: Posterior, *, n_positions: int | None = None, mask: Any = None) -> Array:
     """The actions that the policy plays, one draw per row: [...], or [..., n_positions] for slates.
@@ -206,4 +203,4 @@ def sample(key: Array, posterior: Posterior, *, n_positions: int | None = None, 
     request = Request(posterior, mask, n_positions=1 if n_positions is None else n_positions)
     request.check_values()
     block = request.block() if request.device is None else jax.device_put(request.block(), request.device)
-    return _draw(key, block, request.family, len(request.batch), n_positions and request.n_positions)
+    return call_stored(draws.actions, (request.family, n_positions and request.n_positions), key, block)

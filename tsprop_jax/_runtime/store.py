@@ -91,6 +91,8 @@ def _load(path: Path) -> Any:
         return None
     with contextlib.suppress(OSError):
         path.touch()
+    if b"lapack_" in code:  # JAX connects to LAPACK only when it lowers a call to it, and would crash without
+        jax.jit(jax.numpy.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     devices = jax.local_devices(backend="cpu")[:1]
     return serialize_executable.deserialize_and_load(code, inputs, outputs, "cpu", devices)
 

@@ -1,0 +1,161 @@
+"""`choose`: how often it plays each arm, and the propensity that it reports, against SciPy and closed forms."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+import tsprop_jax as tp
+from tests import exact
+from tsprop_jax._propensity import serving
+from tsprop_jax._propensity.request import Request
+from tsprop_jax._runtime import compiling
+
+N = 100_000
+EVEN = np.full((3, 3), 1 / 3)
+INDEPENDENT = {
+    "Normal": ([0, 0.4, -0.3, 0.2], [1, 0.2, 2, 0.5]),
+    "LogNormal": ([0, 0.4, -0.3, 0.2], [1, 0.2, 2, 0.5]),
+    "StudentT": ([1, 3, 30, 2.5], [0, 0.4, -0.3, 0.2], [1, 0.2, 2, 0.5]),
+    "Beta": ([1, 3, 30, 2], [1, 4, 45, 2]),
+    "Gamma": ([1, 3, 30, 2], [0.7, 4, 45, 2]),
+}
+
+
+def assert_draws(posterior, truth, mask=None):
+    """`truth` is [arm, position]. The draws alone are cheap, so there can be many."""
+    truth = np.asarray(truth)
+    request = Request(posterior, mask, n_positions=truth.shape[1])
+    request.batch = (N,)
+    action = serving._ranked(np.random.default_rng(0), request)
+    shares = (action[:, None] == np.arange(len(truth))[:, None]).mean(0)
+    assert (np.abs(shares - truth) <= 4.5 * np.sqrt(truth * (1 - truth) / N)).all(), shares
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def note(event, *_, **__):
+        seen.extend([event] * ("compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.parametrize("family", INDEPENDENT)
+def test_independent_arms(family):
+    values = np.array(INDEPENDENT[family], float)
+    truth, posterior = exact.slate(family.removeprefix("Log"), values, 3), getattr(tp, family)(*values)
+    assert_draws(posterior, truth)
+    rows = getattr(tp, family)(*np.broadcast_to(values[:, None, None], (len(values), 2, 20, 4)))
+    with compilations() as seen:
+        one = tp.choose(np.random.default_rng(0), posterior)
+        slates = tp.choose(np.random.default_rng(0), rows, n_positions=3)
+    assert not seen and type(one.action) is type(one.log_propensity) is np.ndarray and one.action.shape == ()
+    assert one.log_propensity == pytest.approx(np.log(truth[one.action, 0]), abs=1e-7)
+    assert slates.action.shape == (2, 20, 3) and len(np.unique(slates.action[..., 0])) > 2
+    np.testing.assert_allclose(slates.log_propensity, np.log(truth[slates.action, np.arange(3)]), atol=1e-6)
+
+
+SHARE, AHEAD = np.array([[1], [2], [5]]) / 8, special.ndtr([[-(0.5**0.5)], [0.5**0.5]])
+LOPSIDED = {  # with beta or concentration 1, the chances have closed forms
+    "draws that underflow": (tp.Beta(0.001 * SHARE[:, 0], 1.0), SHARE),
+    "draws that round to 1": (tp.Beta(np.ones(3), 0.01), EVEN),
+    "huge counts": (tp.Beta(np.full(3, 1e10), 1e10), EVEN),
+    "exponential": (tp.Gamma(1.0, [1e-9, 3e-9]), [[0.75], [0.25]]),
+    "known rewards tie": (tp.Normal([1, 1, 1], 0), EVEN),
+    "narrower than the centre's rounding": (tp.Normal([1e8, 1e8], [1e-10, 1e-12]), [[0.5], [0.5]]),
+    "far from 0": (tp.Normal([1e8, 1e8 + 1], 1.0), AHEAD),
+    "infinite df": (tp.StudentT(np.inf, [0, 1], 1.0), AHEAD),
+}
+
+
+@pytest.mark.parametrize("name", LOPSIDED)
+def test_lopsided_arms(name):
+    posterior, truth = LOPSIDED[name]
+    assert_draws(posterior, truth)
+    choice = tp.choose(np.random.default_rng(1), posterior)
+    assert np.exp(choice.log_propensity) == pytest.approx(np.asarray(truth)[choice.action, 0], abs=1e-8)
+
+
+def test_masks_and_short_slates():
+    posterior = tp.Normal(jax.numpy.array([0, np.nan, 1]), 1.0)
+    assert_draws(tp.Normal([0, np.nan, 1], 1.0), np.insert(AHEAD, 1, 0, 0), [True, False, True])
+    choice = tp.choose(
+        np.random.default_rng(0), posterior, n_positions=2, mask=[[False, False, True], [True, False, True]]
+    )
+    assert choice.action[0].tolist() == [2, -1] and sorted(choice.action[1]) == [0, 2]
+    np.testing.assert_allclose(np.exp(choice.log_propensity), [[1, 0], [AHEAD[choice.action[1, 0] // 2, 0]] * 2])
+    assert tp.choose(np.random.default_rng(0), tp.Beta(np.ones((0, 3)), 1)).log_propensity.shape == (0,)
+
+
+LOC = np.array([0.2, 0.0, 0.1, -0.3, 0.1])
+FACTOR = np.array([[1.0, 0.0], [0.0, 1.0], [0.5, 0.5], [-1.0, -0.5], [0.1, 0.9]]) * [1, 0.7]
+LOC[2] -= 1e-4  # just below the line between the first two, so it never leads
+
+
+def correlated(form, loc, factor, dtype=float):
+    if form == "factor":
+        return tp.LowRankNormal(loc.astype(dtype), factor.astype(dtype))
+    return tp.MultivariateNormal(loc.astype(dtype), (factor @ factor.T).astype(dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("form", ["factor", "covariance"])
+def test_correlated_draws(form, dtype):
+    truth = np.array([exact.two_weights(LOC, FACTOR, arm, 2) for arm in range(5)])
+    assert_draws(correlated(form, LOC, FACTOR, dtype), truth)
+    padded = correlated(form, np.r_[LOC, 9], np.r_[FACTOR, [[np.nan] * 2]], dtype)
+    assert_draws(padded, np.r_[truth, [[0, 0]]], np.arange(6) < 5)
+
+
+@pytest.mark.parametrize("form", ["factor", "covariance"])
+def test_copies_of_a_correlated_arm_tie(form):
+    posterior = correlated(form, np.zeros(4), np.array([[0.3, 0.7]] * 3 + [[0.1, -0.2]]))
+    assert_draws(posterior, [[1 / 6]] * 3 + [[1 / 2]])
+
+
+@pytest.mark.parametrize("form", ["factor", pytest.param("covariance", marks=pytest.mark.thorough)])
+def test_correlated_arms_share_one_kernel_between_widths(form):
+    rng, compiled = np.random.default_rng(0), set()
+    for n_arms in (2, 3, 4, 5):
+        loc, factor = (np.zeros(2), np.eye(2)) if n_arms == 2 else (LOC[:n_arms], FACTOR[:n_arms])  # whole numbers too
+        choice = tp.choose(rng, correlated(form, loc, factor))
+        truth = exact.two_weights(loc, factor, int(choice.action), 1)[0]
+        assert np.exp(choice.log_propensity) == pytest.approx(truth, abs=2e-4)
+        compiled.add(compiling.compiled.cache_info().misses)
+    assert form == "covariance" or len(compiled) == 1
+
+
+@pytest.mark.thorough
+def test_slates_of_shared_weights():
+    truth = np.array([exact.two_weights(LOC, FACTOR, arm, 2) for arm in range(5)])
+    choice = tp.choose(
+        np.random.default_rng(0), tp.LowRankNormal(np.tile(LOC, (4, 1)), FACTOR), n_positions=2, rtol=0.03
+    )
+    np.testing.assert_allclose(np.exp(choice.log_propensity), truth[choice.action, [0, 1]], rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    "arguments, options, kind, words",
+    [
+        ((0, tp.Normal([0, 1], 1)), {}, TypeError, "default_rng"),
+        ((None, ([0, 1], 1)), {}, TypeError, "expected a posterior"),
+        ((None, tp.Beta([1, -3], 1)), {}, ValueError, r"alpha\[1\] is -3"),
+        ((None, tp.Normal([0, np.nan], 1)), {}, ValueError, r"loc\[1\] is nan"),
+        ((None, tp.MultivariateNormal([0, 0], [[1, 2], [2, 1]])), {}, ValueError, "indefinite"),
+        ((None, tp.Normal([0, 1], 1)), {"mask": [False, False]}, ValueError, "no arm available"),
+        ((None, tp.Normal([0, 1], 1)), {"n_positions": 3}, ValueError, "from 1 to 2"),
+        ((None, tp.Normal([0, 1], 1)), {"rtol": 3}, ValueError, "rtol"),
+    ],
+)
+def test_errors_name_their_cause(arguments, options, kind, words):
+    rng = np.random.default_rng(0) if arguments[0] is None else arguments[0]
+    with pytest.raises(kind, match=words):
+        tp.choose(rng, arguments[1], **options)

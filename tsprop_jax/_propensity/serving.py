@@ -1,0 +1,193 @@
+"""One request of a live service: an action drawn in NumPy, with the propensity to log beside it."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tsprop_jax._kernels.backend import scheduled
+from tsprop_jax._kernels.special.floats import two_sum
+from tsprop_jax._posteriors import Beta, Gamma, LowRankNormal, MultivariateNormal, Normal, Posterior, StudentT
+from tsprop_jax._propensity.api import _one_arm, rounded_depth
+from tsprop_jax._propensity.request import MOST_DIMENSIONS, Request
+from tsprop_jax._runtime.host import in_numpy_up_to
+from tsprop_jax._runtime.settings import plainly
+
+_LEAST_WIDTH = 8  # correlated arms are padded to a power of two from here, since each width is compiled apart
+_NORMAL_DF = 1e20  # a Student's t that is normal, to rounding. NumPy's generator does not take infinity
+
+Draw = tuple[
+    Any, np.ndarray
+]  # two terms of a sum, kept apart because an arm can be narrower than its centre's rounding
+
+
+class Choice(NamedTuple):
+    action: np.ndarray
+    log_propensity: np.ndarray
+
+
+def _log_gamma(rng: np.random.Generator, concentration: np.ndarray) -> np.ndarray:
+    """The log of a Gamma draw. With a small concentration the draw itself would often round to 0."""
+    return np.log(rng.standard_gamma(concentration + 1)) - rng.standard_exponential(concentration.shape) / concentration
+
+
+# Beta arms are drawn on the logit scale and Gamma arms on the log scale, which keeps their order.
+_INDEPENDENT: dict[type, Callable[..., Draw]] = {
+    Normal: lambda rng, loc, scale: (loc, scale * rng.standard_normal(loc.shape)),
+    StudentT: lambda rng, df, loc, scale: (loc, scale * rng.standard_t(np.minimum(df, _NORMAL_DF))),
+    Beta: lambda rng, alpha, beta: (_log_gamma(rng, alpha), -_log_gamma(rng, beta)),
+    Gamma: lambda rng, concentration, rate: (-np.log(rate), _log_gamma(rng, concentration)),
+}
+
+
+def _available(request: Request, batch: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(True if request.mask is None else request.mask, (*batch, request.n_arms))
+
+
+def _square_root(covariance: np.ndarray, used: np.ndarray, double: bool) -> np.ndarray:
+    """A factor [..., arm, weight] that gives the differences between the `used` arms their covariance."""
+    used = np.broadcast_to(used, np.broadcast_shapes(used.shape, covariance.shape[:-1]))
+    pairs = used[..., None] & used[..., None, :]
+    covariance = np.where(pairs, covariance.astype(float), 0)
+    variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+    single = not double and (covariance.astype(np.float32) == covariance).all()
+    rounding = 4 * np.finfo(np.float32 if single else np.float64).eps  # as a share of a variance
+    # Differences from the steadiest arm lose the least to rounding.
+    steadiest = np.where(used, variance, np.inf).argmin(-1)[..., None, None]
+    differences = covariance - np.take_along_axis(covariance, steadiest, -2)
+    differences = np.where(pairs, differences - np.take_along_axis(differences, steadiest, -1), 0)
+    scale = np.sqrt(np.maximum(np.diagonal(differences, axis1=-2, axis2=-1), 0))[..., None]
+    divisor = np.where(scale > 0, scale, np.inf)
+    values, vectors = np.linalg.eigh(differences / divisor / divisor.mT)
+    # What is only rounding must add no noise, or an arm that can never win sometimes would.
+    values = np.where(values > rounding * math.sqrt(used.shape[-1]), values, 0)
+    factor = scale * vectors * np.sqrt(values)[..., None, :]
+    # Copies of one arm must tie exactly, so each takes the noise of the first of them.
+    apart = (variance[..., None] - covariance) + (variance[..., None, :] - covariance)
+    copies = pairs & (apart <= rounding * variance[..., None])
+    return np.take_along_axis(factor, copies.argmax(-1)[..., None], -2)
+
+
+def _draw(rng: np.random.Generator, request: Request, mask: np.ndarray) -> Draw:
+    """Every arm's reward, in float64. `mask` has the shape of the result."""
+    if not issubclass(request.family, MultivariateNormal):
+        draw = next((draw for family, draw in _INDEPENDENT.items() if issubclass(request.family, family)), None)
+        if draw is None:
+            raise TypeError(f"choose cannot draw from {request.family.__name__}; use sample and log_propensity")
+        return draw(rng, *(np.where(mask, x, 1) for x in request.parameters.values()))
+    loc, matrix = request.parameters.values()
+    used = _available(request, np.shape(request.mask)[:-1])  # a matrix that rows share is factorised once
+    if issubclass(request.family, LowRankNormal):
+        factor = np.where(used[..., None], matrix.astype(float), 0)
+    else:
+        factor = _square_root(matrix, used, request.double)
+    # A matrix product may round two equal rows differently, which would break their tie.
+    noise = (factor * rng.standard_normal((*mask.shape[:-1], 1, factor.shape[-1]))).sum(-1)
+    return np.where(mask, loc.astype(float), 0), noise
+
+
+def _ranked(rng: np.random.Generator, request: Request) -> np.ndarray:
+    """The arms with the largest draws, as [..., position]; -1 past the available arms. Ties split evenly."""
+    mask = _available(request, request.batch)
+    with scheduled("numpy"), np.errstate(all="ignore"):
+        high, low = two_sum(*_draw(rng, request, mask))
+    order = np.lexsort((rng.random(mask.shape), -low, -high, ~mask))[..., : request.n_positions]
+    return np.where(np.arange(request.n_positions) < mask.sum(-1, keepdims=True), order, -1)
+
+
+def _padded(request: Request) -> Request:
+    """Correlated arms, with masked ones added up to one of a few widths."""
+    n_arms = request.n_arms
+    width = max(1 << (n_arms - 1).bit_length(), _LEAST_WIDTH)
+    if "covariance" in request.parameters:
+        width = max(min(width, MOST_DIMENSIONS), n_arms)
+
+    def pad(x: Any, *axes: int) -> np.ndarray:
+        return np.pad(x, [(0, width - n_arms if i in axes else 0) for i in range(-x.ndim, 0)])
+
+    def per_arm(x: Any) -> np.ndarray:
+        return pad(np.broadcast_to(x, (*np.shape(x)[:-1], n_arms)), -1)
+
+    loc, matrix = request.parameters.values()
+    matrix = pad(matrix, -2, -1) if "covariance" in request.parameters else pad(matrix, -2)
+    mask = per_arm(True if request.mask is None else request.mask)
+    return Request(request.family(per_arm(loc), matrix), mask, rtol=request.rtol)
+
+
+def _log_propensity(request: Request, action: np.ndarray) -> np.ndarray:
+    """Of each entry of `action`, [..., position]."""
+    n_batch, n_positions = action.ndim - 1, action.shape[-1]
+    block = request.block()
+    if not request.double:  # whether narrowing happened to lose anything must not call for another compiled kernel
+        parts = zip(request.parameters.items(), block.parameters, block.lost, strict=True)
+        lost = (
+            np.zeros_like(x) if lost is None and given.itemsize == 8 and name != "covariance" else lost
+            for (name, given), x, lost in parts
+        )
+        block = block._replace(lost=tuple(lost))
+    block = jax.tree.map(lambda x: x[(slice(None),) * n_batch + (None,)], block)
+    position = None if n_positions == 1 else np.broadcast_to(np.arange(n_positions, dtype=np.int32), action.shape)
+    block = block._replace(action=np.maximum(action, 0).astype(np.int32), position=position)
+    return np.asarray(_one_arm(request, block, depth=rounded_depth(n_positions, request.n_arms)), float)
+
+
+def _request(posterior: Any, mask: Any, n_positions: int, rtol: float | None, dtype: Any) -> Request:
+    """With NumPy arrays alone, since JAX would compile its every step for each number of arms."""
+    if isinstance(posterior, Posterior):
+        posterior = posterior._unflatten(None, (np.asarray(x, dtype) for x in posterior._parameters))
+    mask = np.asarray(mask) if isinstance(mask, jax.Array) else mask
+    request = Request(posterior, mask, n_positions=n_positions, rtol=rtol)
+    request.check_values()
+    return request
+
+
+@plainly
+def choose(
+    rng: np.random.Generator,
+    posterior: Posterior,
+    *,
+    n_positions: int | None = None,
+    mask: Any = None,
+    rtol: float | None = None,
+) -> Choice:
+    """Plays Thompson sampling once for each row, and gives the `action` with its `log_propensity`, as NumPy arrays.
+
+    It is made for serving. Independent arms compile nothing, however many there are. Correlated arms compile once
+    for each power of two of arms, and that code is stored. For a large batch, `sample` and `log_propensity` are faster.
+
+    Args:
+        rng: a `numpy.random.Generator`.
+        posterior: any of this package's posteriors.
+        n_positions: for a slate. Both results then end in an axis of positions, and each propensity is the chance of
+            that arm at that position. A position past the available arms gets action -1 and -inf.
+        mask: True where an arm is available.
+        rtol: as for `log_propensity`, whose accuracy this has.
+
+    >>> import numpy as np, tsprop_jax as tp
+    >>> choice = tp.choose(np.random.default_rng(0), tp.Beta([2, 1], [1, 1]))
+    >>> int(choice.action), round(float(np.exp(choice.log_propensity)), 4)
+    (0, 0.6667)
+    """
+    if not isinstance(rng, np.random.Generator):
+        raise TypeError(
+            f"rng must be a numpy.random.Generator, such as numpy.random.default_rng(), not {type(rng).__name__}; "
+            "with a JAX key, use sample and log_propensity"
+        )
+    correlated = isinstance(posterior, MultivariateNormal)
+    with contextlib.ExitStack() as stack:
+        if not correlated:  # in NumPy, float64 costs little more than float32
+            stack.enter_context(in_numpy_up_to(math.inf))
+            stack.enter_context(jax.enable_x64(True))
+        request = _request(
+            posterior, mask, 1 if n_positions is None else n_positions, rtol, None if correlated else float
+        )
+        action = _ranked(rng, request)
+        log_p = np.zeros(action.shape)
+        if action.size:
+            log_p = _log_propensity(_padded(request) if correlated else request, action)
+    log_p = np.where(action < 0, -np.inf, log_p)
+    request.check_result(log_p)
+    return Choice(action[..., 0], log_p[..., 0]) if n_positions is None else Choice(action, log_p)

@@ -1,0 +1,48 @@
+"""`jax.jit` for a function of ours that is not a kernel, with its compiled code stored for later processes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from tsprop_jax._kernels.special.floats import x64_enabled
+from tsprop_jax._runtime.process import require_jax
+from tsprop_jax._runtime.store import stored
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], static: tuple[Any, ...]) -> Any:
+    return jax.jit(functools.partial(function, *static))
+
+
+@functools.lru_cache(512)
+def _compiled(function: Any, static: tuple[Any, ...], structure: Any, types: tuple[Any, ...], *settings: Any) -> Any:
+    """The `settings` only keep apart programs that a caller can switch between."""
+
+    def build(name: str) -> Any:
+        def run(*leaves: Any) -> Any:
+            return function(*static, *jax.tree.unflatten(structure, leaves))
+
+        run.__name__ = name
+        return jax.jit(run).lower(*(jax.ShapeDtypeStruct(*x) for x in types)).compile()
+
+    return stored((function, static, str(structure), str(types)), build)
+
+
+def on_one_cpu(leaves: list[Any]) -> bool:
+    """Whether these are concrete arrays that stored code, which is for the first CPU device, can take."""
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return not any(isinstance(x, jax.core.Tracer) for x in leaves)
+
+
+def call_stored(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+    """`function(*static, *arguments)`, which must return one array."""
+    require_jax()
+    leaves, structure = jax.tree.flatten(arguments)
+    if not on_one_cpu(leaves) or not all(hasattr(x, "dtype") for x in leaves):
+        return _jitted(function, static)(*arguments)
+    types = tuple((x.shape, x.dtype) for x in leaves)
+    settings = x64_enabled(), jax.config.jax_default_prng_impl, jax.config.jax_threefry_partitionable
+    return _compiled(function, static, structure, types, *settings)(*leaves)
