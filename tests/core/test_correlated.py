@@ -132,5 +132,10 @@ def test_a_box_with_a_very_thin_side(loading):
     found = tp.mvn_cdf(upper, 0, loading**2 + np.eye(6), lower=lower)
     truth = np.array([exact.one_factor_box(*box, loading * scale, scale) for box in zip(lower, upper, strict=True)])
     assert (np.abs(found.value - truth) <= found.error).all()
-    resolved = 4 if loading > 1 else 9  # beside a near copy, float32 cannot place the ends of a thinner side
-    assert found.value[:resolved] == pytest.approx(truth[:resolved], rel=0.02, abs=0)
+    assert found.value == pytest.approx(truth, rel=0.02, abs=0)
+
+
+def test_a_thin_region_between_opposite_variables():
+    width = 10.0 ** -np.arange(3, 11)
+    found = tp.mvn_cdf(np.c_[2 + width, np.full(8, -2)], 0, [[1, -1], [-1, 1]])
+    assert found.value == pytest.approx(stats.norm.pdf(2 + width / 2) * width, rel=1e-4, abs=0)

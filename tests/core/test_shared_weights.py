@@ -83,6 +83,48 @@ def test_a_thin_box_and_one_with_no_inside():
     np.testing.assert_allclose(log_p, [*truth, -np.inf, -np.inf], atol=0.02)
 
 
+def slab(start, width, angle=0.0):
+    """Arm 0 wins where start < z[0] < start + width + angle * z[1]. The other arms fill the usual six."""
+    loc = np.array([0, start, -start - width, -50, -50, -50])
+    return loc, np.array([[0, 0], [-1, 0], [1, -angle], [0, 1], [0, 1], [0, 1]])
+
+
+@BOTH_FORMS
+@pytest.mark.parametrize("start", [0.0, 3.0])
+def test_a_region_thinner_than_float32(make, start):
+    width = 10.0 ** -np.arange(3, 11)
+    loc, factor = map(np.array, zip(*(slab(start, x) for x in width), strict=True))
+    loc, factor = np.tile(loc, (2, 1)), np.tile(factor, (2, 1, 1)) * [1, np.pi]
+    truth = np.tile(stats.norm.logpdf(start + width / 2) + np.log(width), 2)
+    np.testing.assert_allclose(tp.log_propensity(make(loc, factor), 0), truth, rtol=0, atol=0.02)
+
+
+def test_a_thin_wedge_under_jit():
+    angle = 10.0 ** -np.arange(3, 11)
+    loc, factor = (np.array(x, np.float32) for x in zip(*(slab(0, 0, x) for x in angle), strict=True))
+    log_p = jax.jit(tp.log_propensity)(tp.LowRankNormal(loc, factor), 0)
+    np.testing.assert_allclose(log_p, np.log(angle / (2 * np.pi)), rtol=0, atol=0.02)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype, jitter", [(np.float32, 2.0**-20), (np.float64, 1e-10)])
+@pytest.mark.parametrize("n_arms", [3, 6])
+def test_a_little_noise_lets_an_arm_between_two_others_win(n_arms, dtype, jitter):
+    feature, loc = np.array([0, -1, 1, 0, 0, 0])[:n_arms], np.array([0, 0, 0, -9, -9, -9], dtype)[:n_arms]
+    covariance = (np.outer(feature, feature) + jitter * np.eye(n_arms)).astype(dtype)
+    truth = np.arccos((1 - jitter) / (1 + 2 * jitter)) / (2 * np.pi)  # Sheppard's formula
+    assert np.exp(tp.log_propensity(tp.MultivariateNormal(loc, covariance), 0)) == pytest.approx(truth, rel=0.02)
+
+
+@pytest.mark.thorough
+def test_masked_arms_do_not_cost_a_later_position_its_accuracy():
+    loc, factor, truth = planar(6, spread=3, seed=1)
+    padded = tp.LowRankNormal(np.pad(loc, ((0, 0), (0, 74))), np.pad(factor, ((0, 0), (0, 74), (0, 0))))
+    arm = np.where(truth[..., 2] > 1e-12, truth[..., 2], 1).argmin(1)
+    log_p = tp.log_propensity(padded, arm, position=2, mask=np.arange(80) < 6)
+    np.testing.assert_allclose(log_p, np.log(truth[np.arange(6), arm, 2]), rtol=0, atol=0.02)
+
+
 @BOTH_FORMS
 def test_ties_masks_and_an_arm_between_others(make):
     features = np.array([[1.0, 0], [1, 0], [0, 0], [-1, 0], [np.nan, 0], [1, 0]])

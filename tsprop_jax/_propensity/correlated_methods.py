@@ -1,12 +1,16 @@
-"""Assembles kernels into tiers for correlated arms. Cached, because a kernel's identity keys its compilation."""
+"""The methods for correlated arms, each as a list of tiers. A row goes to the first tier that can vouch for it.
 
+They are cached, because a kernel's identity keys its compilation.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.correlated import boxes, corners, genz, lines, polytope
+from tsprop_jax._kernels.correlated import boxes, corners, genz, lines, polytope, precision
 from tsprop_jax._kernels.correlated.boxes import Box
 from tsprop_jax._kernels.correlated.polytope import Build
 from tsprop_jax._kernels.correlated.runs import Goal
@@ -14,56 +18,86 @@ from tsprop_jax._kernels.special import sobol
 from tsprop_jax._runtime.rowwise import Kernel
 from tsprop_jax._runtime.tiers import Tier, fitting
 
-_ROUGH = 0.01  # an `rtol` that lines always reach, unless the action is rare
+_ROUGH = 0.01  # from this `rtol` up, most rows need only one chunk of lines
+_MOST_EXACT = 2  # dimensions of a box that quadrature integrates to rounding
+_GUESSED_RANK = 16  # of a covariance that is traced, and so cannot be looked at
+_NARROWEST = 4  # factor taken from a covariance. Widths are powers of two from here, so that few kernels are compiled
+# A CPU's block of rows: how many numbers of input stay in its cache, and the most rows. Genz's method takes its rows
+# one by one, so its blocks only share the factorisation; the lines also share their points.
+_GENZ_NUMBERS, _GENZ_ROWS = 4096, 16
+_LINES_NUMBERS, _LINES_ROWS = 250_000, 64
 
 
-def _genz_tiers(make_box: Callable[[Block], Box], n: int, one_sided: bool, **options: Any) -> list[Tier]:
-    """`n` is the number of limits."""
-    forms = (True, False) if one_sided and n > 2 else (False,)
-    function = partial(genz.log_probability, make_box, **options)
-    return [Tier(partial(function, plain=plain), fitting(4096, n * n, 16)) for plain in forms]
+class _Task(NamedTuple):
+    n_arms: int
+    row_size: int  # the numbers in one row's factor or covariance
+    goal: Goal
+    depth: int  # one more than the deepest position
+    gradient: bool
+
+
+def _genz(form: genz.Form, make_box: Callable[[Block, bool], Box], n_limits: int, goal: Goal, gradient: bool) -> Tier:
+    function = partial(genz.log_probability, make_box, goal=goal, gradient=gradient, form=form)
+    tier = Tier(function, fitting(_GENZ_NUMBERS, n_limits**2, _GENZ_ROWS))
+    return _with_float64(tier) if form == "float64" else tier
+
+
+def _with_float64(tier: Tier) -> Tier:
+    return dataclasses.replace(tier, function=partial(precision.allowing_float64, tier.function))
+
+
+def _lines(build: Build, task: _Task) -> list[Tier]:
+    """Lines until the goal is met. For a rough goal, an accelerator first tries one chunk of them, with no loop."""
+    function = partial(lines.log_propensity, build, goal=task.goal, depth=task.depth, gradient=task.gradient)
+    rows = fitting(_LINES_NUMBERS, task.row_size, _LINES_ROWS)
+    fused = task.row_size <= lines.FUSED_AXES * task.n_arms and task.depth == 1 and not task.gradient
+    size = 4 * task.row_size + sobol.CHUNK * (4 if fused else 2 * task.n_arms)
+    one_chunk = Tier(partial(function, one_chunk=True), rows, on_cpu=False, size=size)
+    until_met = Tier(partial(function, one_chunk=False), rows, size=size)
+    return [one_chunk, until_met] if task.goal.rtol >= _ROUGH else [until_met]
+
+
+def _corners(build: Build, task: _Task) -> list[Tier]:
+    """For rare actions and thin regions, a row at a time. The lines alone reach any rough goal that is absolute."""
+    if task.goal.rtol >= _ROUGH and not task.goal.relative:
+        return []
+    function = partial(corners.log_propensity, build, goal=task.goal, depth=task.depth, gradient=task.gradient)
+    return [_with_float64(Tier(function, rows=1))]
 
 
 @functools.cache
-def cdf(n: int, goal: Goal, one_sided: bool, gradient: bool = False) -> Kernel:
-    tiers = _genz_tiers(boxes.cdf_box, n, one_sided, goal=goal, gradient=gradient, singular_too=True)
-    return Kernel(tuple(tiers), gradient=None if gradient else cdf(n, goal, one_sided, True))
-
-
-def _polytope_tiers(build: Build, n_arms: int, size: int, goal: Goal, **options: Any) -> list[Tier]:
-    """`size` is how many numbers a row holds."""
-    thorough = not corners.lists_every_set(n_arms, options["depth"])
-    fast, rows = (
-        partial(lines.log_propensity, build, goal=goal, thorough=thorough, **options),
-        fitting(250_000, size, 64),
-    )
-    fused = size <= lines.FUSED_AXES * n_arms and options["depth"] == 1 and not options["gradient"]
-    size = 4 * size + sobol.CHUNK * (4 if fused else 2 * n_arms)
-    tiers = [Tier(partial(fast, one_chunk=False), rows, size=size)]
-    if goal.rtol >= _ROUGH:  # most rows need only one chunk
-        tiers.insert(0, Tier(partial(fast, one_chunk=True), rows, on_cpu=False, size=size))
-    if goal.relative or goal.rtol < _ROUGH:
-        tiers.append(Tier(partial(corners.log_propensity, build, goal=goal, **options), 1))
-    return tiers
+def cdf(n_limits: int, goal: Goal, one_sided: bool, gradient: bool = False) -> Kernel:
+    """For `mvn_cdf`."""
+    plain, tilted, float64 = (_genz(form, boxes.cdf_box, n_limits, goal, gradient) for form in genz.FORMS)
+    tiers = (plain, tilted, float64) if one_sided and n_limits > _MOST_EXACT else (tilted, float64)
+    return Kernel(tiers, gradient=None if gradient else cdf(n_limits, goal, one_sided, True))
 
 
 @functools.cache
 def low_rank(n_arms: int, n_weights: int, goal: Goal, depth: int, gradient: bool = False) -> Kernel:
-    tiers = _polytope_tiers(polytope.from_factor, n_arms, n_arms * n_weights, goal, depth=depth, gradient=gradient)
-    return Kernel(tuple(tiers), gradient=None if gradient else low_rank(n_arms, n_weights, goal, depth, True))
+    """For a `LowRankNormal`."""
+    task = _Task(n_arms, n_arms * n_weights, goal, depth, gradient)
+    tiers = *_lines(polytope.from_factor, task), *_corners(partial(polytope.from_factor, wide=True), task)
+    return Kernel(tiers, gradient=None if gradient else low_rank(n_arms, n_weights, goal, depth, True))
 
 
 @functools.cache
 def correlated(n_arms: int, rank: int | None, goal: Goal, depth: int, gradient: bool = False) -> Kernel:
-    """Full-rank rows' first positions go to Genz's method. `rank` is the first row's, if known; it picks the tiers."""
-    options: dict[str, Any] = {"goal": goal, "depth": depth, "gradient": gradient}
-    full = _genz_tiers(boxes.winning_box, max(n_arms - 1, 1), True, goal=goal, gradient=gradient, singular_too=False)
-    if depth == 1 and n_arms <= 3:  # exact, singular or not
-        tiers = full
+    """For a covariance. `rank` is the first row's, if known. It only picks what to try first."""
+    task, n_limits = _Task(n_arms, n_arms**2, goal, depth, gradient), max(n_arms - 1, 1)
+    width = _GUESSED_RANK if rank is None else max(1 << (rank - 1).bit_length(), _NARROWEST)
+    plain, tilted, float64 = (_genz(form, boxes.winning_box, n_limits, goal, gradient) for form in genz.FORMS)
+    few_weights = map(_with_float64, _lines(partial(polytope.from_low_rank_covariance, width), task))
+    any_rank = *map(_with_float64, _lines(polytope.from_covariance, task)), *_corners(polytope.from_covariance, task)
+    full_rank = (plain, tilted) if depth == 1 else ()  # Genz's method gives only the first position
+
+    tiers: tuple[Tier, ...]
+    if depth == 1 and n_limits <= _MOST_EXACT:
+        tiers = tilted, float64
+    elif width >= n_limits:  # a factor would be no smaller than the covariance
+        tiers = *full_rank, *any_rank
+    elif rank is None:
+        tiers = *few_weights, *full_rank, *any_rank
     else:
-        width = 16 if rank is None else max(1 << (rank - 1).bit_length(), 4)
-        build = partial(polytope.from_low_rank_covariance, width)
-        low = _polytope_tiers(build, n_arms, n_arms**2, **options)[: (width < n_arms - 1) * (1 + (goal.rtol >= _ROUGH))]
-        first = low + full * (depth == 1 and not (low and rank))
-        tiers = first + _polytope_tiers(polytope.from_covariance, n_arms, n_arms**2, **options)
-    return Kernel(tuple(tiers), gradient=None if gradient else correlated(n_arms, rank, goal, depth, True))
+        tiers = *few_weights, *any_rank
+    return Kernel(tiers, gradient=None if gradient else correlated(n_arms, rank, goal, depth, True))

@@ -84,7 +84,7 @@ def mvn_cdf(
     pairs = [
         [
             shared_by_rows(part, len(batch) + 2) if name == "cov" else broadcast(part, (*batch, n))
-            for part in narrowed(value, dtype, keep_lost=name != "cov")
+            for part in narrowed(value, dtype, keep_lost=True)
         ]
         for name, value in given.items()
     ]

@@ -14,6 +14,8 @@ from tsprop_jax._kernels.special import gaussian, truncated
 from tsprop_jax._kernels.special.floats import by_precision, log_zero, minus_product
 
 _PROBES, _ZOOMS = 24, 6  # each zoom can narrow the window 12 times
+_STRONG = 0.7  # about 1 / sqrt(2): above this correlation, E moves X's limits more slowly than X moves E's
+_MOST_ROUNDING = 2.4e-7  # of 1 - rho ** 2, from two roundings of float32. More than this is taken as meant
 
 
 def _unexplained(covariance: Array) -> Array:
@@ -25,17 +27,18 @@ def _unexplained(covariance: Array) -> Array:
     return (minus_product(product, b, b) - minus_product(product, a, c)) / (a * c)
 
 
-def log_probability(box: Box) -> Array:
+def log_probability(box: Box) -> tuple[Array, Array]:
+    """Also gives 1 - rho ** 2, which says how near to singular the correlations are."""
     lower, upper, correlation = standardised(box)
     if len(lower) == 1:
-        return truncated.log_mass(lower[0], upper[0])
+        return truncated.log_mass(lower[0], upper[0]), jnp.ones_like(lower[0])
     flip = correlation[0, 1] < 0
     rho = jnp.where(flip, -correlation[0, 1], correlation[0, 1])
     (x_low, y_low), (x_high, y_high) = lower, upper
     y_low, y_high = jnp.where(flip, -y_high, y_low), jnp.where(flip, -y_low, y_high)
-    strong = rho > 0.7
+    strong = rho > _STRONG
     unexplained = jnp.where(strong, _unexplained(jnp.where(strong, box.covariance, 1)), 1 - rho * rho)
-    singular = unexplained <= 0
+    singular = unexplained <= jnp.minimum(2 * box.grain, _MOST_ROUNDING)
     s = jnp.sqrt(jnp.where(singular, by_precision(rho, 1e-16, 1e-34), unexplained))
 
     # The outer variable t runs from `first` to `last`; the inner has fixed limits and ones that slide with t.
@@ -76,4 +79,4 @@ def log_probability(box: Box) -> Array:
     log_terms = log_integrand(edges[:-1] + half * (1 + nodes)) + jnp.log(jnp.where(half > 0, half, 1) * weights)
     log_p = logsumexp(jnp.where(half > 0, log_terms, log_zero(rho)), (0, 1))
     log_p = jnp.where((half > 0).any(0), log_p, log_integrand(left))  # so far out that floats cannot span the window
-    return jnp.where(singular & ((y_low >= x_high) | (x_low >= y_high)), log_zero(rho), log_p)
+    return jnp.where(singular & ((y_low >= x_high) | (x_low >= y_high)), log_zero(rho), log_p), unexplained

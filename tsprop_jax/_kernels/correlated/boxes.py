@@ -6,12 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tsprop_jax._kernels.block import Block
+from tsprop_jax._kernels.correlated import precision
 from tsprop_jax._kernels.special import gaussian
 from tsprop_jax._kernels.special.floats import by_precision, epsilon, log_zero
 
 # How far below 0 an eigenvalue of a correlation matrix may be: as far as storing it in float32 can put it.
 INDEFINITE_SLACK = 2e-5
 ASYMMETRY_SLACK = 1e-4
+# A side under this many roundings of its ends is widened to that many, which places them to 1 part in 2,000.
+_THINNEST_SIDE = 2000
 
 
 class Box(NamedTuple):
@@ -22,6 +25,7 @@ class Box(NamedTuple):
     covariance: Array
     log_factor: Array  # multiplies the answer: a tie's share, or 0 for an impossible event
     valid: Array
+    grain: Any = 0.0  # the relative rounding of the covariance, as the caller gave it
     rounding: Any = (0.0, 0.0)  # the errors that rounding the limits may have made: relative, and absolute
 
 
@@ -33,6 +37,15 @@ def _identity(like: Array) -> Array:
     return jnp.eye(len(like), dtype=like.dtype)[..., None]
 
 
+def is_definite(matrix: Array) -> Array:
+    """Whether each matrix is positive definite: Gaussian elimination meets only positive pivots."""
+
+    def eliminate(i: Array, rest: Array) -> Array:
+        return rest - rest[i] * rest[i][:, None] / jnp.where(rest[i, i] > 0, rest[i, i], jnp.nan)
+
+    return jnp.isfinite(lax.fori_loop(0, len(matrix), eliminate, lax.stop_gradient(matrix))).all((0, 1))
+
+
 def is_covariance(matrix: Array) -> Array:
     """Whether each matrix is finite, symmetric and positive semidefinite, up to rounding."""
     matrix = lax.stop_gradient(matrix)
@@ -41,12 +54,8 @@ def is_covariance(matrix: Array) -> Array:
     floor = jnp.maximum(variance.max(0) * epsilon(matrix), jnp.finfo(matrix.dtype).tiny * 1e3)
     scale = lax.rsqrt(jnp.maximum(variance, floor / INDEFINITE_SLACK))
     correlation = matrix * scale * scale[:, None]
-
-    def eliminate(i: Array, rest: Array) -> Array:
-        return rest - rest[i] * rest[i][:, None] / jnp.where(rest[i, i] > 0, rest[i, i], jnp.nan)
-
-    rest = lax.fori_loop(0, len(matrix), eliminate, correlation + INDEFINITE_SLACK * _identity(matrix))
-    return (jnp.isfinite(rest) & (jnp.abs(correlation - correlation.swapaxes(0, 1)) <= ASYMMETRY_SLACK)).all((0, 1))
+    symmetric = (jnp.abs(correlation - correlation.swapaxes(0, 1)) <= ASYMMETRY_SLACK).all((0, 1))
+    return symmetric & is_definite(correlation + INDEFINITE_SLACK * _identity(matrix))
 
 
 def _box(lower: Array, upper: Array, covariance: Array, random: Array, log_factor: Array, valid: Array) -> Box:
@@ -58,6 +67,10 @@ def _box(lower: Array, upper: Array, covariance: Array, random: Array, log_facto
     return Box(jnp.where(random, lower, -jnp.inf), jnp.where(random, upper, jnp.inf), covariance, log_factor, valid)
 
 
+def _are_copies(correlation: Array, box: Box) -> Array:
+    return 1 - jnp.abs(correlation) < 4 * jnp.maximum(epsilon(correlation), box.grain)
+
+
 def standardised(box: Box) -> tuple[Array, Array, Array]:
     """Finite limits in standard deviations, and the correlation matrix."""
     scale = 1 / jnp.sqrt(diagonal(box.covariance))
@@ -67,20 +80,22 @@ def standardised(box: Box) -> tuple[Array, Array, Array]:
         return jnp.where(jnp.isinf(x), jnp.sign(x) * far, gaussian.clip(jnp.where(jnp.isinf(x), 0, x) * scale))
 
     correlation = box.covariance * scale * scale[:, None]
-    copies = 1 - jnp.abs(correlation) < 4 * epsilon(scale)  # away from a cusp, the slope in their correlation is 0
+    copies = _are_copies(correlation, box)  # away from a cusp, the slope in their correlation is 0
     return limit(box.lower), limit(box.upper), jnp.where(copies, lax.stop_gradient(correlation), correlation)
 
 
 def has_cusp(box: Box) -> Array:
     """Whether two variables are copies, up to sign, and share a limit. The probability has no derivative there."""
     lower, upper, correlation = standardised(box)
-    copies = (1 - jnp.abs(correlation) < 4 * epsilon(lower)) & (_identity(lower) == 0)
+    copies = _are_copies(correlation, box) & (_identity(lower) == 0)
     gaps = (
         jnp.where(jnp.abs(x) < 40, x, jnp.nan) - correlation * y[:, None]
         for x in (lower, upper)
         for y in (lower, upper)
     )
-    return (copies & (jnp.abs(jnp.stack(list(gaps))) < 30 * epsilon(lower) ** 0.5).any(0)).any((0, 1))
+    return (copies & (jnp.abs(jnp.stack(list(gaps))) < 30 * jnp.maximum(epsilon(lower), box.grain) ** 0.5).any(0)).any(
+        (0, 1)
+    )
 
 
 def _resolved(lower: Array, upper: Array, width: Array, covariance: Array) -> tuple[Array, Array, Array, Any]:
@@ -96,7 +111,8 @@ def _resolved(lower: Array, upper: Array, width: Array, covariance: Array) -> tu
     )
     grain = 4 * epsilon(lower) * jnp.abs(lax.stop_gradient(middle))
     alone = ((covariance**2 < 0.98 * variance * variance[:, None]) | (covariance == 0) | (_identity(lower) == 1)).all(0)
-    thin, half = finite & alone & (width < 2000 * grain) & (2000 * grain < 0.01 * spread), 1000 * grain
+    half = _THINNEST_SIDE / 2 * grain
+    thin = finite & alone & (width < 2 * half) & (2 * half < 0.01 * spread)
     lower, upper = jnp.where(thin, middle - half, lower), jnp.where(thin, middle + half, upper)
     log_factor = jnp.log(jnp.where(thin, width, 1) / jnp.where(thin, 2 * half, 1)).sum(0)
     share = jnp.where(finite, grain / jnp.where(thin, 2 * half, jnp.where(finite, width, 1)), 0)
@@ -104,13 +120,15 @@ def _resolved(lower: Array, upper: Array, width: Array, covariance: Array) -> tu
     return lower, upper, log_factor, lax.stop_gradient((jnp.minimum(share, 1).sum(0), lost.max(0)))
 
 
-def cdf_box(block: Block) -> Box:
-    """From the parameters (x, mean, covariance) and perhaps a lower limit."""
+def cdf_box(block: Block, wide: bool) -> Box:
+    """From the parameters (x, mean, covariance) and perhaps a lower limit. `wide` makes it float64."""
+    grain, is_valid = precision.grain(block, 2), is_covariance(block.parameters[2])
+    block = precision.widened(block) if wide else block
     x, mean, covariance, *given_lower = block.parameters
     lost = [0 if part is None else part for part in block.lost]
     upper = (x - mean) + (lost[0] - lost[1])
     lower = (given_lower[0] - mean) + (lost[3] - lost[1]) if given_lower else jnp.full_like(x, -jnp.inf)
-    valid = (jnp.isfinite(mean) & ~jnp.isnan(upper) & ~jnp.isnan(lower)).all(0) & is_covariance(covariance)
+    valid = (jnp.isfinite(mean) & ~jnp.isnan(upper) & ~jnp.isnan(lower)).all(0) & is_valid
     random = diagonal(covariance) > 0
     log_factor, rounding = jnp.zeros_like(x[0]), (0.0, 0.0)
     if given_lower:
@@ -119,7 +137,7 @@ def cdf_box(block: Block) -> Box:
         )
     happens = jnp.where(random, lower < upper, (lower <= 0) & (upper >= 0)).all(0)
     box = _box(lower, upper, covariance, random & happens, jnp.where(happens, log_factor, log_zero(x)), valid)
-    return box._replace(rounding=rounding)
+    return box._replace(grain=grain, rounding=rounding)
 
 
 def relative_to(chosen: Array, covariance: Array) -> Array:
@@ -146,8 +164,8 @@ def checked_arms(block: Block) -> tuple[Array, Array, Array, Array]:
 
 def rounding_of_differences(block: Block, variance: Array, other: Array) -> Array:
     """Below this, the variance of a difference of two arms is only rounding: they are copies."""
-    exact = block.parameters[1].ndim == 3 and block.lost[1] is not None
-    return (1e-13 if exact else 2 * epsilon(variance)) * (variance + other)
+    grain = precision.grain(block, 1) if block.parameters[1].ndim == 3 else epsilon(block.parameters[1])
+    return 2 * grain * lax.stop_gradient(variance + other)
 
 
 class Differences(NamedTuple):
@@ -155,16 +173,22 @@ class Differences(NamedTuple):
 
     margin: Array  # by how much the played arm's mean is ahead
     covariance: Array
-    rounding: Array  # of the variances
+    arm_rounding: Array  # of each arm's own variance, as the caller gave it
+    rounding: Array  # of the variances of the differences. Below this, two arms are copies
     rival: Array
     random: Array  # the rivals that are not copies of the played arm
     available: Array  # whether the played arm is
     valid: Array
 
 
-def differences(block: Block) -> Differences:
+def differences(block: Block, wide: bool) -> Differences:
+    """`wide` computes them in float64."""
     assert block.action is not None
     loc, covariance, mask, unit = checked_arms(block)
+    arm_rounding = rounding_of_differences(block, diagonal(covariance), jnp.zeros_like(loc))
+    if wide:
+        block = precision.widened(block)
+        loc, covariance = checked_arms(block)[:2]
     played = jnp.arange(len(loc))[:, None] == block.action
 
     def lead(x: Array) -> Array:
@@ -175,17 +199,17 @@ def differences(block: Block) -> Differences:
         margin += lead(jnp.where(mask, block.lost[0], 0))
     if block.lost[1] is not None and block.parameters[1].ndim == 3:
         relative += relative_to(played, jnp.where(mask & mask[:, None], block.lost[1], 0))
-    variance, rival, valid = diagonal(covariance), mask & ~played, ~jnp.isnan(unit) & played.any(0)
-    rounding = lax.stop_gradient(rounding_of_differences(block, variance, variance + lead(variance)))
-    random = rival & (diagonal(relative) > rounding)
-    return Differences(
-        margin / jnp.where(valid, unit, 1), relative, rounding, rival, random, (mask & played).any(0), valid
-    )
+    rival, valid = mask & ~played, ~jnp.isnan(unit) & played.any(0)
+    rounding = 2 * arm_rounding + lead(arm_rounding)
+    random, available = rival & (diagonal(relative) > rounding), (mask & played).any(0)
+    margin /= jnp.where(valid, unit, 1)
+    return Differences(margin, relative, arm_rounding, rounding, rival, random, available, valid)
 
 
-def winning_box(block: Block) -> Box:
+def winning_box(block: Block, wide: bool) -> Box:
     """The paper's Eq. 6, for any covariance: the played arm wins if every other reward less its own is below 0."""
-    margin, covariance, _, rival, random, available, valid = differences(block)
+    margin, covariance, _, rounding, rival, random, available, valid = differences(block, wide)
+    grain = lax.stop_gradient(jnp.where(random, rounding / diagonal(covariance), 0).max(0) / 2)
     index, action = jnp.arange(len(margin))[:, None], jnp.asarray(block.action)
     happens = available & ~(rival & ~random & (margin < 0)).any(0)
     n_tied = 1 + (rival & ~random & (margin == 0)).sum(0).astype(margin.dtype)
@@ -198,4 +222,4 @@ def winning_box(block: Block) -> Box:
     random &= happens
     if len(margin) > 1:
         margin, random, covariance = others(margin), others(random), others(others(covariance).swapaxes(0, 1))
-    return _box(jnp.full_like(margin, -jnp.inf), margin, covariance, random, log_factor, valid)
+    return _box(jnp.full_like(margin, -jnp.inf), margin, covariance, random, log_factor, valid)._replace(grain=grain)

@@ -1,36 +1,41 @@
 """Shared weights, for rare actions: importance sampling inside the polytope, however far out or thin it is.
 
 1. Expectation propagation fits a normal to z given that the arm wins. Each face is replaced by a spring, a normal
-   factor that moves the mean and narrows the spread as much as the face itself does. If the fit collapses, the
-   polytope has no inside, and the chance is exactly 0.
+   factor that moves the mean and narrows the spread as much as the face itself does. The chance is exactly 0 if the
+   springs' forces prove that the polytope is empty, or if the fit collapses because it has no inside.
 2. As in Genz's method, z is then drawn one axis at a time, within the faces that the axis is the last to touch.
    The springs of all other faces steer each draw. The fit affects only the variance of the estimate, not its mean.
 
 A later position is a sum of such polytopes, one for each set of rivals that could be ahead. Where there are more
 than `MOST_SETS`, only the strongest rivals' sets are summed. A row that misses its goal is NaN.
+
+All of this is in float64, since float32 cannot tell a region 1e-7 wide from an empty one.
 """
 
-import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from tsprop_jax._kernels.backend import matmul, once
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import lines, polytope, runs
-from tsprop_jax._kernels.correlated.polytope import Answer, Build, Faces, Ranks
+from tsprop_jax._kernels.correlated.polytope import MOST_SETS, Answer, Build, Faces, Ranks
 from tsprop_jax._kernels.correlated.runs import Goal
 from tsprop_jax._kernels.special import gaussian, sobol, truncated
 from tsprop_jax._kernels.special.floats import epsilon, log_zero
 
-MOST_SETS, _SOME_SETS = 2048, 128  # of one size
-_RUNS, _COVERAGE, _FEWEST_HITS = 16, 3.0, 200
-_MOST_STEPS, _DAMPING = 400, 0.5
+_SOME_SETS = 128  # of one size, where there are too many to sum over them all
+_NEGLIGIBLE = 14  # a set is skipped if its chance is bounded by exp(-14) of the sum so far: 0.2% for 2,048 of them
+_RUNS, _COVERAGE = 16, 3.0  # the reported error is three standard errors
+_FEWEST_HITS = 200  # effective draws, below which their spread says little
+_SLACK = 1.2  # each set meets the goal beside the sum before it, so all of them together may miss it by a little
+_MOST_STEPS, _DAMPING = 400, 0.5  # undamped, springs on parallel faces overshoot together
+_SETTLED = 0.02  # the fit is done when no spring changes by more than this, in the fit's own standard deviations
+_THINNEST = 3e-14  # a fit with a smaller standard deviation has collapsed. The chance is then under 1e-13
+_EMPTY = 1e4  # a polytope is empty if it is proved to lie further out than this, and than twice its furthest face
 _TRUST = 0.6  # the share of the springs' stiffness that narrows a draw: a normal's tails are lighter than the truth's
 
 
@@ -38,6 +43,7 @@ class _Fit(NamedTuple):
     mean: Array
     force: Array  # of each face's spring, at the mean
     stiffness: Array
+    distance: Array  # the polytope is proved to lie at least this far from the origin
     empty: Array
 
 
@@ -52,13 +58,18 @@ def _whitened(matrix: Array, weight: Array) -> Array:
     return lax.fori_loop(0, len(matrix), step, matrix)
 
 
+def _least_distance(lead: Array, along: Array, weight: Array) -> Array:
+    """Any sum of faces, with weights that are not negative, is a face that has the whole polytope behind it."""
+    return -matmul(weight, lead) / (jnp.linalg.norm(matmul(along, weight)) + 16 * epsilon(lead) * weight.sum() + 1e-300)
+
+
 def _fit(lead: Array, along: Array) -> _Fit:
     """`along` is the slopes as [axis, rival]."""
     n_axes, real = len(along), lead < polytope.FAR
     both = jnp.concatenate([jnp.eye(n_axes, dtype=lead.dtype), along], 1)  # the prior is a spring on each axis
 
     def step(state: tuple[_Fit, Array, Array]) -> tuple[_Fit, Array, Array]:
-        (mean, force, stiffness, _), _, n_steps = state
+        (mean, force, stiffness, distance, _), _, n_steps = state
         root = _whitened(both, jnp.concatenate([jnp.ones_like(mean), stiffness]))
         move = matmul(matmul(root, jnp.concatenate([-mean, force])), root)
         mean, force = mean + move[:n_axes], force - stiffness * move[n_axes:]
@@ -72,18 +83,24 @@ def _fit(lead: Array, along: Array) -> _Fit:
         stiffer = jnp.where(real, (1 / kept - 1) / spread**2, 0)
         pushed = jnp.where(real, hazard / spread + stiffer * (inside * spread - slack), 0)
         change = jnp.abs(stiffer - stiffness) * variance + jnp.abs(pushed - force) * jnp.sqrt(variance)
-        rounding = 16 * epsilon(lead) * (1 + jnp.abs(mean).max())
-        empty = (variance.min() < rounding**2) & (slack.min() < rounding)
-        going = ~empty & (change.max() > 0.02)
+        thinnest = _THINNEST * (1 + jnp.abs(mean).max())
+        distance = jnp.fmax(distance, _least_distance(lead, along, jnp.where(real, hazard / spread, 0)))
+        empty = (variance.min() < thinnest**2) & (slack.min() < thinnest)
+        empty |= distance > jnp.maximum(_EMPTY, -2 * lead.min())
+        going = ~empty & (change.max() > _SETTLED)
         rate = jnp.where(going, _DAMPING, 0)
         return (
-            _Fit(mean, force + rate * (pushed - force), stiffness + rate * (stiffer - stiffness), empty),
+            _Fit(mean, force + rate * (pushed - force), stiffness + rate * (stiffer - stiffness), distance, empty),
             going,
             n_steps + 1,
         )
 
     zeros = jnp.zeros_like(lead)
-    start = _Fit(jnp.zeros(n_axes, lead.dtype), zeros, zeros, jnp.bool(False)), jnp.bool(True), jnp.int32(0)
+    start = (
+        _Fit(jnp.zeros(n_axes, lead.dtype), zeros, zeros, zeros[0] - jnp.inf, jnp.bool(False)),
+        jnp.bool(True),
+        jnp.int32(0),
+    )
     return lax.while_loop(lambda x: x[1] & (x[2] < _MOST_STEPS), step, start)[0]
 
 
@@ -163,9 +180,8 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
     axes, along = polytope.basis(faces.slope, fit.stiffness)
     chain, slack = _chain(along, matmul(axes, mean), fit), faces.lead + matmul(faces.slope, mean)
     # The gradient is that of the log mass of a line through each draw, averaged over the draws.
-    line_axes, line_along = polytope.basis(
-        faces.slope, fit.stiffness, polytope.pointing(mean + 0.1 * polytope.generic_direction(mean))
-    )
+    line = polytope.crossing_all(mean, faces.slope, jnp.sqrt(jnp.maximum(fit.stiffness, 0)))
+    line_axes, line_along = polytope.basis(faces.slope, fit.stiffness, line)
     matrix, rising = lines.crossings(faces.lead, line_along)
 
     def line_gradient(drawn: Array, weights: Array) -> Array:
@@ -186,6 +202,9 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
         slopes = sums.gradient * earlier + line_gradient(drawn, weights) if gradient else None
         return _Sums(sums.n_chunks + 1, shift, totals, sums.squares * earlier**2 + (weights**2).sum(), slopes)
 
+    log_bound = gaussian.log_cdf(-fit.distance)
+    remote = log_bound < jnp.maximum(runs.LOG_RAREST, log_rest) - _NEGLIGIBLE
+
     def estimate(sums: _Sums) -> tuple[Array, Array]:
         total = sums.runs.sum()
         log_p = (
@@ -198,8 +217,10 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
         log_p, relative = estimate(sums)
         log_all = jnp.logaddexp(log_p, log_rest)
         more = (log_p == -jnp.inf) | (relative * jnp.exp((log_p - log_all) / 2) > goal.allowed(jnp.exp(log_all)))
-        more &= ~((log_p < runs.LOG_RAREST - 3) & (relative < 1))
-        more |= ~runs.is_whole(sums.n_chunks) | (sums.n_chunks < (8 if gradient and not goal.rtol else 1))
+        more &= ~((log_p < runs.LOG_RAREST - 3) & (relative < 1) | remote)
+        more |= ~runs.is_whole(sums.n_chunks) | (
+            sums.n_chunks < (lines.GRADIENT_CHUNKS if gradient and not goal.rtol else 1)
+        )
         return ~fit.empty & more & (sums.n_chunks < goal.most_chunks)
 
     zero = jnp.zeros((), mean.dtype)
@@ -213,43 +234,44 @@ def _inside(faces: Faces, seed: Array, log_rest: Array, goal: Goal, gradient: bo
     sums = lax.while_loop(unfinished, add_chunk, start)
     log_p, relative = estimate(sums)
     slopes = lines.in_faces(faces, line_axes, sums.gradient / jnp.maximum(sums.runs.sum(), 1e-30)) if gradient else None
-    return _Part(
-        jnp.where(fit.empty, -jnp.inf, jnp.where(log_p > -jnp.inf, log_p, jnp.nan)),
-        jnp.where(fit.empty, 0, relative),
-        slopes,
-    )
+    # Far below the promised range, the bound stands in for draws that all missed. Its log is right to leading order.
+    log_p = jnp.where(log_p > -jnp.inf, jnp.minimum(log_p, log_bound), jnp.where(remote, log_bound, jnp.nan))
+    log_p = jnp.where(remote | (relative < 1) | (log_p > runs.LOG_RAREST), log_p, jnp.nan)
+    return _Part(jnp.where(fit.empty, -jnp.inf, log_p), jnp.where(fit.empty, 0, relative), slopes)
 
 
-def lists_every_set(n_arms: int, depth: int) -> bool:
-    return math.comb(n_arms - 1, min(depth - 1, (n_arms - 1) // 2)) <= MOST_SETS
+def _members(number: Array, size: Array, n_sets: Array) -> Array:
+    """Which rivals are in the set of that `number`, when sets of one `size` are ordered by their weakest members.
 
+    The sets among the n strongest rivals then come first, whatever n is (the combinatorial number system).
+    """
 
-@functools.cache
-def _sets(n_rivals: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sets of rivals by size, strongest first, padded with -1; and where each size starts."""
-    found, starts = [], [0]
-    for size in range(depth):
-        n = n_rivals
-        while math.comb(n_rivals, size) > MOST_SETS and math.comb(n, size) > _SOME_SETS:
-            n -= 1
-        found += [x + (-1,) * (depth - size) for x in sorted(itertools.combinations(range(n), size), key=sum)]
-        starts.append(len(found))
-    return np.array(found, np.int32), np.array(starts, np.int32)
+    def add_member(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        members, number = state
+        weakest = (n_sets[size - i] <= number).sum(dtype=jnp.int32) - 1
+        return members.at[weakest].set(True), number - n_sets[size - i, weakest]
+
+    return lax.fori_loop(jnp.int32(0), size, add_member, (jnp.zeros(n_sets.shape[1], bool), number))[0]
 
 
 def _one_row(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool) -> Answer:
-    n_arms = len(faces.lead)
-    sets, starts = map(jnp.asarray, _sets(n_arms - 1, depth))
-    strength = jnp.argsort(jnp.argsort(faces.lead)) if depth > 1 else jnp.zeros(n_arms, jnp.int32)
+    n_sets = polytope.n_sets(len(faces.lead), depth)
+    strength = jnp.argsort(jnp.argsort(faces.lead))
 
-    def add_set(i: Array, total: _Part) -> _Part:
-        sign = jnp.where((strength[:, None] == sets[i]).any(1), -1, 1).astype(faces.lead.dtype)
+    def add_size(size: Array, total: _Part) -> _Part:
+        count = n_sets[size, polytope.n_rivals(faces)]
+        count = jnp.where(count > MOST_SETS, _SOME_SETS, count)
+        return lax.fori_loop(jnp.int32(0), count, lambda i, total: add_set(i, size, total), total)
+
+    def add_set(i: Array, size: Array, total: _Part) -> _Part:
+        ahead = _members(i, size, n_sets)[strength] if depth > 1 else jnp.zeros(len(faces.lead), bool)
+        sign, seed = jnp.where(ahead, -1, 1).astype(faces.lead.dtype), (i + MOST_SETS * size).astype(jnp.uint32)
 
         def flipped(x: Faces) -> Faces:
             return Faces(x.lead * sign, x.slope * sign[:, None])
 
         def added() -> _Part:
-            part = _inside(flipped(faces), i.astype(jnp.uint32), total.log_p, goal, gradient)
+            part = _inside(flipped(faces), seed, total.log_p, goal, gradient)
             log_p = jnp.logaddexp(total.log_p, part.log_p)
             old, new = (jnp.where(x.log_p == -jnp.inf, 0, jnp.exp(x.log_p - log_p)) for x in (total, part))
             slopes = gradient and jax.tree.map(
@@ -258,18 +280,15 @@ def _one_row(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool)
             return _Part(log_p, jnp.hypot(old * total.relative, new * part.relative), slopes or None)
 
         weakest = (faces.lead * sign).min()
-        matters = (weakest > -polytope.FAR) & (gaussian.log_cdf(weakest) > total.log_p - 14)
+        matters = (weakest > -polytope.FAR) & (gaussian.log_cdf(weakest) > total.log_p - _NEGLIGIBLE)
         return lax.cond(matters, added, lambda: total)
 
     zero, wanted = jnp.zeros_like(ranks.share), ranks.served & (ranks.share > 0)
     nothing = _Part(zero - jnp.inf, zero, jax.tree.map(jnp.zeros_like, faces) if gradient else None)
-    log_p, relative, slopes = lax.fori_loop(
-        starts[ranks.fewest], jnp.where(wanted, starts[ranks.most + 1], 0), add_set, nothing
-    )
-    met = (relative <= 1.2 * goal.allowed(jnp.exp(log_p))) | (log_p < runs.LOG_RAREST)
-    if not lists_every_set(n_arms, depth):  # then a sum of 0 proves nothing
-        listed = jnp.array([math.comb(n_arms - 1, size) <= MOST_SETS for size in range(depth)])[ranks.most]
-        met &= listed | (log_p > -jnp.inf) & (log_p < math.log(goal.tolerance))
+    log_p, relative, slopes = lax.fori_loop(ranks.fewest, jnp.where(wanted, ranks.most + 1, 0), add_size, nothing)
+    met = (relative <= _SLACK * goal.allowed(jnp.exp(log_p))) | (log_p < runs.LOG_RAREST)
+    # A sum over only some of the sets is a lower bound, so a sum of 0 proves nothing.
+    met &= ~polytope.has_many_sets(faces, ranks, depth) | (log_p > -jnp.inf) & (log_p < math.log(goal.tolerance))
     return Answer(log_p, relative * jnp.exp(log_p), slopes, met)
 
 
@@ -279,4 +298,4 @@ def log_propensity(build: Build, block: Block, *, goal: Goal, depth: int, gradie
     def solve(faces: Faces, ranks: Ranks) -> Answer:
         return lax.map(lambda row: _one_row(row[0], row[1], goal, depth, gradient), (faces, ranks))
 
-    return polytope.answered(build, solve, block, gradient)
+    return polytope.answered(build, solve, block, gradient, jnp.float64)

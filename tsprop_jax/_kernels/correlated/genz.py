@@ -1,7 +1,7 @@
 """Normal box probabilities by Genz's method (1992): draw each variable inside its limits, and average the masses."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,27 @@ from tsprop_jax._kernels.correlated.runs import DEFAULT_TOLERANCE, LOG_RAREST, R
 from tsprop_jax._kernels.special import gaussian, sobol, truncated
 from tsprop_jax._kernels.special.floats import epsilon, log_zero, or_nan, two_sum
 
-# The true error is typically a sixth of the runs' standard error; more where the integrand is steep.
+# "plain" is the fastest, for boxes with no lower limits that are not rare. "tilted" takes rare and two-sided ones too.
+# Both leave nearly singular rows unsettled. "float64" is the tilted form in that precision, and takes every row.
+Form = Literal["plain", "tilted", "float64"]
+FORMS: tuple[Form, ...] = ("plain", "tilted", "float64")
+
 _RUNS = 8
-_SMOOTH_COVERAGE, _ROUGH_COVERAGE, _COVERAGE_PER_SLOPE = 1.3, 3.5, 0.1  # standard errors in the reported error
+# Standard errors in the reported error, fitted so that it covers the true one 98 times in 100 on one-factor boxes. The
+# true error is typically a sixth of the runs' standard error, and more where the integrand is steep.
+_SMOOTH_COVERAGE, _ROUGH_COVERAGE, _COVERAGE_PER_SLOPE = 1.3, 3.5, 0.1
 _LEAST_STOPPING_COVERAGE = 2.2  # the tolerance is for every row, where the reported error is for nearly all
 _LOG_RAREST_PLAIN = -9.0  # below this, relative accuracy needs logs and a tilt
 _MARGIN = 0.5  # of the tolerance to aim for, since stopping at the first small estimate favours lucky ones
-_SINGULAR_CHUNKS = 32  # a singular box can be a sliver that fewer points would miss altogether
 _OPTIONAL_CHUNKS = 64  # the most that is spent on accuracy beyond the promise
+_GRADIENT_ERROR = 1e-3  # for a gradient, points are added until the value is this good, as a share of p or 1 - p
+# A conditional variance below this is nearly singular. Above it, float32's rounding is 0.1% of that variance, and the
+# integrand's steps are at least 1/100 wide, so that one chunk of points meets them.
+_NEARLY_SINGULAR = 1e-4
+_STEEP = _NEARLY_SINGULAR**-0.5
+# A nearly singular box can be, or lack, a sliver that few points would miss altogether. With the first count, one that
+# slips between the points of an axis is under the default tolerance. The second is for boxes that are small themselves.
+_SLIVER_CHUNKS, _SMALL_SLIVER_CHUNKS = 8, 32
 
 
 def _sum_so_far(chain: Chain, drawn: Array, i: Array) -> Array:
@@ -82,6 +95,7 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: b
     n, dtype = len(last), tilt.dtype
     singular = last[-1] < n - 1
     steepness = jnp.where(singular, jnp.inf, lax.stop_gradient(jnp.abs(chain.factor).max()))
+    smooth = steepness < _STEEP
     coverage = jnp.minimum(_SMOOTH_COVERAGE + _COVERAGE_PER_SLOPE * steepness, _ROUGH_COVERAGE)
 
     def add_chunk(sums: _Sums) -> _Sums:
@@ -113,11 +127,12 @@ def _average(row: tuple[Chain, Array, Array, Array, Array], goal: Goal, plain: b
         relative *= jnp.maximum(_LEAST_STOPPING_COVERAGE / coverage, 1)
         p, optional = jnp.exp(log_p), sums.chunks < _OPTIONAL_CHUNKS
         more = p * relative > _MARGIN * goal.tolerance
-        more |= singular & (last[-1] > 0) & (sums.chunks < jnp.where(p < 100 * goal.tolerance, _SINGULAR_CHUNKS, 4))
+        fewest = jnp.where(p < 100 * goal.tolerance, _SMALL_SLIVER_CHUNKS, _SLIVER_CHUNKS)
+        more |= ~smooth & (last[-1] > 0) & (sums.chunks < fewest)
         if goal.relative:
-            more |= (relative > _MARGIN * min(RELATIVE_PROMISE, 100 * goal.tolerance)) & (optional | ~singular)
+            more |= (relative > _MARGIN * min(RELATIVE_PROMISE, 100 * goal.tolerance)) & (optional | smooth)
         if gradient:
-            more |= (p * relative > 1e-3 * jnp.minimum(p, 1 - p)) & optional | (sums.chunks < 2)
+            more |= (p * relative > _GRADIENT_ERROR * jnp.minimum(p, 1 - p)) & optional | (sums.chunks < 2)
         more = more & (relative > _MARGIN * goal.rtol if goal.rtol else True) | ~runs.is_whole(sums.chunks)
         if plain:
             more &= log_p > _LOG_RAREST_PLAIN
@@ -139,29 +154,28 @@ def _each_row(function: Callable[[Any], Any], rows: Any) -> Any:
 
 
 def log_probability(
-    make_box: Callable[[Block], Box], block: Block, *, goal: Goal, plain: bool, gradient: bool, singular_too: bool
+    make_box: Callable[[Block, bool], Box], block: Block, *, goal: Goal, gradient: bool, form: Form
 ) -> tuple[Any, Array]:
-    """((log probability, absolute error), gradient), and which rows are settled.
-
-    `block.position` holds the seed. `plain` is the fast form for boxes with no lower limits, and leaves
-    singular and rare rows unsettled. The other form leaves singular rows unless `singular_too`.
-    """
+    """((log probability, absolute error), gradient), and which rows are settled. `block.position` holds the seed."""
+    plain, wide, dtype = form == "plain", form == "float64", block.parameters[0].dtype
 
     def prepare(parameters: tuple[Array, ...]) -> tuple[Any, Any]:
-        box = make_box(block._replace(parameters=parameters))
-        result, last = (bivariate.log_probability(box), None) if len(box.upper) <= 2 else factorise(box)
-        return result, (box, last)
+        box = make_box(block._replace(parameters=parameters), wide)
+        if len(box.upper) > 2:
+            chain, last, least_variance = factorise(box)
+            return chain, (box, last, least_variance)
+        log_p, least_variance = bivariate.log_probability(box)
+        return log_p, (box, None, least_variance)
 
-    prepared, pull, (box, last) = jax.vjp(prepare, block.parameters, has_aux=True)
-    n, settled = len(box.upper), jnp.ones_like(box.valid)
+    prepared, pull, (box, last, least_variance) = jax.vjp(prepare, block.parameters, has_aux=True)
+    n = len(box.upper)
+    settled = wide | (least_variance > _NEARLY_SINGULAR) & (box.rounding[0] < _MARGIN * RELATIVE_PROMISE)
     if last is None:
         log_p, relative, slopes = prepared, jnp.zeros_like(prepared), jnp.ones_like(prepared)
-        singular, unseen = ~settled, jnp.zeros_like(prepared)
+        unseen = jnp.zeros_like(prepared)
     else:
-        singular = last[-1] < n - 1
-        settled = settled if singular_too and not plain else ~singular
         seed = jnp.zeros(settled.shape, jnp.uint32) if block.position is None else block.position
-        tilt = jnp.zeros_like(prepared.upper) if plain else minimax_tilt(prepared, ~singular)
+        tilt = jnp.zeros_like(prepared.upper) if plain else minimax_tilt(prepared, settled & (last[-1] == n - 1))
         if not plain:  # a tilt does nothing across a thin side, but subtracting it would round the side's ends together
             width = lax.stop_gradient(jnp.minimum(prepared.upper - prepared.lower, 1e3))
             tilt = jnp.where((width * jnp.abs(tilt) < 0.5) & (width < 0.5), 0, tilt)
@@ -173,14 +187,18 @@ def log_probability(
 
     log_p = jnp.minimum(log_p + box.log_factor, 0)
     never = log_p < log_zero(log_p) / 2
-    error = jnp.exp(log_p) * (relative + box.rounding[0] + epsilon(log_p) * (16 + n + 2 * jnp.abs(log_p)))
+    rounding = box.rounding[0] + epsilon(block.parameters[0]) * (16 + n + 2 * jnp.abs(log_p))
+    error = jnp.exp(log_p) * (relative + rounding)
     error = jnp.where(never, jnp.where(box.log_factor < log_zero(log_p) / 2, 0, unseen), error) + box.rounding[1]
     good = box.valid
     if goal.strict:
-        good &= never | (error <= goal.tolerance) | (relative <= goal.rtol)
+        met = never | (error <= goal.tolerance) | (relative + rounding <= goal.rtol)
         if goal.relative:  # below 1e-12, the log still has many digits while the estimate is of the right size
-            good &= never | singular | (relative <= jnp.where(log_p > LOG_RAREST, max(RELATIVE_PROMISE, goal.rtol), 1))
+            met &= never | (relative <= jnp.where(log_p > LOG_RAREST, max(RELATIVE_PROMISE, goal.rtol), 0.9))
+        settled = settled & met | ~good
+        good &= settled
     gradients = tuple(jnp.where(never, 0, x) for x in pull(slopes)[0]) if gradient else ()
     if not goal.strict:  # twin rivals of a played arm move together, so only a bare CDF meets its cusps
         gradients = or_nan(~has_cusp(box), gradients)
-    return or_nan(good, ((jnp.where(never, -jnp.inf, log_p), error), gradients)), settled
+    values = jnp.where(never, -jnp.inf, log_p).astype(dtype), error.astype(dtype)
+    return or_nan(good, (values, gradients)), settled

@@ -5,7 +5,8 @@ normal mass between two crossings. All lines are parallel, and point to where th
 place them across the other axes. The crossings of a whole chunk of lines are one matrix product, and all rows of a
 block share the points.
 
-A row is given up if it needs relative accuracy and too few lines meet its polytope, or if the points run out.
+A row is given up if the points run out, or if it needs relative accuracy and its polytope is too small: few lines meet
+it, or rounding could matter.
 """
 
 import functools
@@ -26,7 +27,13 @@ from tsprop_jax._kernels.special.floats import epsilon
 _RUNS = 16
 _FEWEST_HITS = 60  # effective lines, below which their spread says little
 _PATIENCE = 64  # chunks: a rare action that would need more is better served by `corners`
-_GRADIENT_CHUNKS = 8  # the fewest for a gradient, unless `rtol` allows a rough one
+_COMMON = 1e-3  # a chance above which the lines go on whatever their spread, since `corners` would be no quicker
+_RAREST_LATER = 1e-4  # a later position is reached in many ways, and below this the lines can miss one that matters
+# What rounding can do to one interval's mass. Each face is misplaced by a few roundings, and the normal CDF is good to
+# about one. In a tail both are relative errors, under 1,000 roundings of the chance of beating the strongest rival.
+_ROUNDINGS, _TAIL_ROUNDINGS = 10, 1000
+_RAREST = 1e-6  # below this, float32's polynomial for the normal tail has no relative accuracy
+GRADIENT_CHUNKS = 8  # the fewest for a gradient, unless `rtol` allows a rough one
 _SOFTNESS = 0.6  # of the faces, in the search for the line
 FUSED_AXES = 8
 _END = 40.0  # of a line, on either side
@@ -56,7 +63,7 @@ def crossings(lead: Array, along: Array) -> tuple[Array, Array]:
 
     `along` is the slopes as [axis, rival], with the line first. Also says which rivals fall behind at their crossing.
     """
-    rate = jnp.where(jnp.abs(along[0]) < 1e-6, 1e-6, along[0])
+    rate = jnp.where(jnp.abs(along[0]) < epsilon(lead), epsilon(lead), along[0])
     return (jnp.concatenate([lead[None], along[1:]]) / -rate).T, rate > 0
 
 
@@ -147,7 +154,7 @@ def _coverage(n_axes: int) -> float:
 
 
 def _judged(
-    sums: _Sums, n_chunks: Array, bound: Array, exact: Array, n_axes: int, goal: Goal
+    sums: _Sums, n_chunks: Array, bound: Array, exact: Array, n_axes: int, depth: int, goal: Goal
 ) -> tuple[Array, Array, Array, Array]:
     """Each row's chance, its error, whether that meets the goal, and whether more points are likely to."""
     n_lines, total = (sobol.CHUNK * n_chunks).astype(bound.dtype), sums.runs.sum(1)
@@ -156,28 +163,31 @@ def _judged(
         jnp.where(seen, 1.5 * sums.squares / total, 3) / n_lines
     )  # what a feature that no line has met could be worth
     error = jnp.where(exact, 0, jnp.hypot(_coverage(n_axes) * runs.relative_error(sums.runs) * p, unseen))
-    error = jnp.minimum(error, jnp.maximum(bound, p)) + 4 * epsilon(p) * p
+    rounding = depth * epsilon(p) * jnp.minimum(_ROUNDINGS, _TAIL_ROUNDINGS * bound)
+    error = jnp.minimum(error, jnp.maximum(bound, p))
     if not goal.relative:
-        return p, error, error <= jnp.maximum(goal.tolerance, goal.rtol * p), jnp.ones_like(seen)
-    expected = error * jnp.sqrt(n_chunks.astype(p.dtype) / _PATIENCE)
-    hopeful = (p > 1e-3) | (seen & (expected <= max(goal.rtol, runs.RELATIVE_PROMISE) * p))
-    return p, error, (seen | exact) & (p > 1e-6) & (error <= goal.allowed(p) * p), hopeful
+        allowed = jnp.maximum(goal.tolerance, goal.rtol * p)
+        return p, error + rounding, error + rounding <= allowed, rounding < allowed
+    allowed, expected = goal.allowed(p) * p, error * jnp.sqrt(n_chunks.astype(p.dtype) / _PATIENCE)
+    hopeful = (p > _COMMON) | (seen & (expected <= max(goal.rtol, runs.RELATIVE_PROMISE) * p))
+    met = (seen | exact) & (p > _RAREST) & (error + rounding <= allowed)
+    return p, error + rounding, met, hopeful & (rounding < allowed)
 
 
-def _solve(
-    faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool, thorough: bool, one_chunk: bool
-) -> Answer:
+def _solve(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool, one_chunk: bool) -> Answer:
     def prepare(faces: Faces, ranks: Ranks) -> tuple[Array, Array, Array, Array, Array]:
         mean, bend = _aim(faces)
-        n_faces = (faces.lead < polytope.FAR).sum()
-        line = polytope.pointing(jnp.where((mean != 0).any(), mean, faces.slope[faces.lead.argmin()]))
+        n_faces = polytope.n_rivals(faces)
+        mean = jnp.where((mean != 0).any(), mean, faces.slope[faces.lead.argmin()])
+        line = polytope.crossing_all(mean, faces.slope, bend) if gradient else polytope.pointing(mean)
         axes, along = polytope.basis(faces.slope, bend, line)
         exact = ~(jnp.abs(along[1:]) > 0).any() | (ranks.fewest == 0) & (ranks.most >= n_faces)
         return axes, *crossings(faces.lead, along), polytope.bound(faces.lead, ranks.most, depth), exact
 
     axes, matrix, rising, bound, exact = jax.vmap(prepare)(faces, ranks)
     rows, n_rows, n_axes = (matrix, rising, ranks), len(bound), axes.shape[1]
-    fewest_chunks = _GRADIENT_CHUNKS if gradient and not goal.rtol else 1
+    last_chance = polytope.has_many_sets(faces, ranks, depth)  # no later tier can be sure of these rows
+    fewest_chunks = GRADIENT_CHUNKS if gradient and not goal.rtol else 1
 
     def add_chunk(state: tuple[Array, _Sums, Array, Any]) -> tuple[Array, _Sums, Array, Any]:
         n_chunks, sums, going, verdict = state
@@ -191,9 +201,8 @@ def _solve(
         sums = _on_rows(one_row, going, rows, sums)
 
         def judge() -> tuple[Array, Any]:
-            p, error, met, hopeful = _judged(sums, n_chunks + 1, bound, exact, n_axes, goal)
-            if thorough:  # no later tier can be sure of these rows, so all points are tried
-                hopeful |= ranks.most > 0
+            p, error, met, hopeful = _judged(sums, n_chunks + 1, bound, exact, n_axes, depth, goal)
+            hopeful |= last_chance
             new = jax.tree.map(functools.partial(jnp.where, going), (p, error, met), verdict)
             return going & (~met & hopeful & ~exact | (n_chunks + 1 < fewest_chunks) & ~exact), new
 
@@ -210,10 +219,10 @@ def _solve(
     else:
         _, sums, _, (p, error, met) = lax.while_loop(lambda x: x[2].any() & (x[0] < goal.most_chunks), add_chunk, start)
     total, later = sums.runs.sum(1), ranks.most > 0
-    if goal.relative and thorough and not one_chunk:
-        met |= later & (error <= goal.tolerance) & (total**2 > _FEWEST_HITS * sums.squares) | exact & later
-    elif goal.relative:  # a later position is reached in many ways, and lines can miss a rare one altogether
-        met &= ~later | exact | (p > 1e-4)
+    if goal.relative:
+        met &= ~later | exact | (p > _RAREST_LATER)
+        if not one_chunk:
+            met |= last_chance & (error <= goal.tolerance) & (exact | (total**2 > _FEWEST_HITS * sums.squares))
     slopes = None
     if gradient:
         slopes = jax.vmap(in_faces)(faces, axes, sums.gradient / jnp.where(total > 0, total, 1)[:, None, None])
@@ -239,7 +248,7 @@ def log_propensity(build: Build, block: Block, *, gradient: bool, **options: Any
     """Besides the `goal`, the options are:
 
     - `depth`, which is more than any position asked for;
-    - `thorough`, which says that `corners` cannot list every way to reach a position;
     - `one_chunk`, for a first pass of fixed length, in which an accelerator's host need not wait.
     """
-    return polytope.answered(build, functools.partial(_solve, gradient=gradient, **options), block, gradient)
+    solve = functools.partial(_solve, gradient=gradient, **options)
+    return polytope.answered(build, solve, block, gradient, block.parameters[0].dtype)

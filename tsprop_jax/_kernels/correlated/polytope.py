@@ -13,15 +13,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from tsprop_jax._kernels.backend import matmul, repeat
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.correlated import boxes
+from tsprop_jax._kernels.correlated import boxes, precision
 from tsprop_jax._kernels.special import gaussian
-from tsprop_jax._kernels.special.floats import by_precision, epsilon, or_nan
+from tsprop_jax._kernels.special.floats import epsilon, or_nan
 
 FAR = 1e4  # the lead over an arm that is no rival. Its slope is 0
+MOST_SETS = 2048  # of rivals that could be ahead at a later position: the most that `corners` sums over
+# In a singular covariance, a variance left by this many roundings of its entries is taken to be 0. A product F F' has
+# errors of about one rounding, and eliminating the other arms magnifies them.
+_ROUNDINGS = 32
+_MOST_BLUR = 3e-4  # of the variance of a difference of two arms, that the rounding of the arms' own may amount to
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+_GRADIENT_LINES, _GRADIENT_LEAN = 16, 0.4  # to choose among, and their angle from the aim
+_LEAN = 0.02  # radians by which a line is turned from its aim: enough to cross every face, too little to cost accuracy
 
 
 class Faces(NamedTuple):
@@ -80,9 +89,9 @@ def _from_factor(row: Block) -> tuple[Faces, Ranks]:
     return faces, Ranks(fewest, jnp.clip(most, 0, n_random), share, valid, jnp.bool(True))
 
 
-def from_factor(block: Block) -> tuple[Faces, Ranks]:
-    """From `loc` and `factor`. The results have their rows first."""
-    return jax.vmap(_from_factor)(rows_first(block))
+def from_factor(block: Block, wide: bool = False) -> tuple[Faces, Ranks]:
+    """From `loc` and `factor`, in float64 if `wide`. The results have their rows first."""
+    return jax.vmap(_from_factor)(rows_first(precision.widened(block) if wide else block))
 
 
 def square_root(matrix: Array, width: int, noise: Array) -> Array:
@@ -100,60 +109,103 @@ def square_root(matrix: Array, width: int, noise: Array) -> Array:
     return lax.scan(pivot, start, jnp.arange(width))[0][0].T
 
 
-def _from_low_rank_covariance(width: int, row: Block) -> tuple[Faces, Ranks]:
+def _from_low_rank_covariance(width: int, grain: float, row: Block) -> tuple[Faces, Ranks]:
     loc, covariance = row.parameters
-    if row.mask is not None:
-        covariance = jnp.where(row.mask & row.mask[:, None], covariance, 0)
+    mask = jnp.ones(loc.shape, bool) if row.mask is None else row.mask
+    covariance = jnp.where(mask & mask[:, None], covariance, 0)
     variance = lax.stop_gradient(jnp.diagonal(covariance))
-    noise = 32 * epsilon(loc) * jnp.maximum(variance, jnp.finfo(loc.dtype).tiny * 1e10)
+    noise = _ROUNDINGS * grain * jnp.maximum(variance, 1e-100)
     factor = square_root((covariance + covariance.T) / 2, width, noise)
-    faces, ranks = _from_factor(row._replace(parameters=(loc, factor), lost=(row.lost[0], None)))
+    faces, ranks = _from_factor(row._replace(parameters=(loc, factor)))
     factor, spread = lax.stop_gradient(factor), jnp.sqrt(noise)
     rest = covariance - matmul(factor, factor.T)
     whole = (jnp.abs(rest) <= 2 * spread * spread[:, None]).all()
+    # Rounding leaves variances of either sign. If all but the factor's own arms have some left, it may be meant.
+    n_spare = (variance > 0).sum() - factor.any(0).sum()
+    jittered = (n_spare > 0) & ((jnp.diagonal(rest) > 2 * grain * variance).sum() >= n_spare)
     # The rounding of the factor must also be small beside the played arm's difference from each rival.
     apart = ((factor - factor[row.action]) ** 2).sum(1)
     copy = (covariance == covariance[row.action]).all(1) & (apart == 0)
-    if row.lost[1] is not None:
-        copy &= (row.lost[1] == row.lost[1][row.action]).all(1)
     missed = jnp.abs(jnp.diagonal(rest) + rest[row.action, row.action] - 2 * rest[row.action])
-    missed += 2 * epsilon(loc) * (variance + variance[row.action])
-    distinct = (missed < by_precision(loc, 3e-4, 1e-7) * apart) | copy
-    return faces, ranks._replace(served=whole & distinct.all())
+    missed += 2 * grain * (variance + variance[row.action])
+    distinct = (missed < min(_MOST_BLUR, grain**0.5) * apart) | copy | ~mask
+    return faces, ranks._replace(served=whole & ~jittered & distinct.all())
 
 
 def from_low_rank_covariance(width: int, block: Block) -> tuple[Faces, Ranks]:
-    """From `loc` and a `covariance` whose rank is at most `width`. Other rows are not served."""
-    return jax.vmap(lambda row: _from_low_rank_covariance(width, row))(rows_first(block))
+    """In float64, from `loc` and a `covariance` whose rank is at most `width`. Other rows are not served."""
+    grain = precision.grain(block, 1)
+    return jax.vmap(lambda row: _from_low_rank_covariance(width, grain, row))(rows_first(precision.widened(block)))
 
 
 def from_covariance(block: Block) -> tuple[Faces, Ranks]:
-    """From any covariance: that of the differences from the played arm is factorised, which keeps more digits."""
-    found = boxes.differences(block)
+    """In float64, from any covariance. That of the differences from the played arm is factorised: it has more digits.
 
-    def one_row(row: Block, margin: Array, covariance: Array, random: Array, rounding: Array) -> tuple[Faces, Ranks]:
-        covariance = jnp.where(random & random[:, None], (covariance + covariance.T) / 2, 0)
-        variance = jnp.where(random, lax.stop_gradient(jnp.diagonal(covariance)), 1)
-        noise = jnp.minimum(jnp.maximum(8 * rounding, 32 * epsilon(margin) * variance), variance / 2)
-        factor = square_root(covariance, max(len(margin) - 1, 1), jnp.where(random, noise, 1))
+    A covariance that is positive definite by more than its rounding is taken as it is. Any other is singular.
+    """
+    found = boxes.differences(block, wide=True)
+    random, index = found.random & found.valid, jnp.arange(len(found.margin))
+    identity = jnp.eye(len(index))[..., None]
+    covariance = jnp.where(random & random[:, None], (found.covariance + found.covariance.swapaxes(0, 1)) / 2, 0)
+    lowered = covariance - boxes.relative_to(index[:, None] == block.action, identity * found.arm_rounding)
+    definite = boxes.is_definite(jnp.where(random & random[:, None], lowered, identity))
+    variance = jnp.where(random, lax.stop_gradient(boxes.diagonal(covariance)), 1)
+    noise = jnp.where(definite, found.rounding / 4, jnp.minimum(_ROUNDINGS / 4 * found.rounding, variance / 2))
+    noise = jnp.where(random, jnp.maximum(noise, _ROUNDINGS * epsilon(variance) * variance), 1)
+
+    def one_row(row: Block, margin: Array, covariance: Array, noise: Array) -> tuple[Faces, Ranks]:
+        factor = square_root(covariance, max(len(margin) - 1, 1), noise)
         return _from_factor(row._replace(parameters=(-margin, -factor), lost=(None, None)))
 
-    parts = found.margin, found.covariance, found.random & found.valid, found.rounding
-    faces, ranks = jax.vmap(one_row)(*rows_first((block, *parts)))
+    faces, ranks = jax.vmap(one_row)(*rows_first((block, found.margin, covariance, noise)))
     return faces, ranks._replace(valid=ranks.valid & found.valid)
 
 
-def generic_direction(like: Array) -> Array:
-    """A unit vector that is square to no face of a designed problem."""
-    direction = jnp.sin(1 + jnp.arange(like.shape[-1], dtype=like.dtype) ** 2 * 2.399963)
-    return direction / jnp.linalg.norm(direction)
+def n_rivals(faces: Faces) -> Array:
+    """Those that can be ahead. A masked arm is not one."""
+    return (faces.lead < FAR).sum(-1, dtype=jnp.int32)
+
+
+def n_sets(n_arms: int, depth: int) -> Array:
+    """Entry [size, n] is the number of sets of that size among n rivals, or just over `MOST_SETS` if it is more."""
+    table = np.zeros((depth, n_arms), np.int32)
+    table[0] = 1
+    for size in range(1, depth):  # Pascal's rule
+        table[size, 1:] = np.minimum(table[size - 1, :-1].cumsum(), MOST_SETS + 1)
+    return jnp.asarray(table)
+
+
+def has_many_sets(faces: Faces, ranks: Ranks, depth: int) -> Array:
+    """Whether the position can be reached in more ways than `corners` sums over."""
+    table, n = n_sets(faces.lead.shape[-1], depth), n_rivals(faces)
+    return table[jnp.clip(n // 2, ranks.fewest, ranks.most), n] > MOST_SETS
+
+
+def _generic_directions(n: int, like: Array) -> Array:
+    """Unit vectors [n, weight] that are square to no face of a designed problem."""
+    steps = np.arange(1, n + 1)[:, None]
+    directions = np.sin(steps + steps * np.arange(like.shape[-1]) ** 2 * _GOLDEN_ANGLE)
+    return jnp.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True), like.dtype)
+
+
+def _unit(x: Array) -> Array:
+    x /= jnp.abs(x).max(-1, keepdims=True) + 1e-30
+    return x / (jnp.linalg.norm(x, axis=-1, keepdims=True) + 1e-30)
 
 
 def pointing(mean: Array) -> Array:
-    """Nearly the direction of `mean`. A line that ran exactly along a face would never feel it move."""
-    line = mean + (0.02 * jnp.linalg.norm(mean) + 1e-30) * generic_direction(mean)
-    line /= jnp.abs(line).max()
-    return line / jnp.linalg.norm(line)
+    """Nearly the direction of `mean`. A line that ran exactly along a face would meet it as a step."""
+    return _unit(_unit(mean) + _LEAN * _generic_directions(1, mean)[0])
+
+
+def crossing_all(mean: Array, slope: Array, importance: Array) -> Array:
+    """Of a few lines around `mean`, the best for a gradient.
+
+    A line feels a face move only where it crosses it. So the variance of that face's derivative is in inverse
+    proportion to the rate at which the line crosses.
+    """
+    lines = _unit(_unit(mean) + _GRADIENT_LEAN * _generic_directions(_GRADIENT_LINES, mean))
+    return lines[(importance / (jnp.abs(matmul(lines, slope.T)) + 1e-6)).sum(1).argmin()]
 
 
 def basis(slope: Array, importance: Array, first: Array | None = None) -> tuple[Array, Array]:
@@ -164,28 +216,22 @@ def basis(slope: Array, importance: Array, first: Array | None = None) -> tuple[
     """
     n_axes = min(slope.shape[1], len(slope) - (first is None)) or 1
     spent = 8 * epsilon(slope)
-    importance = importance / (importance.max() + 1e-30) + 1e-12
+    importance = importance / (importance.max() + 1e-30) + epsilon(slope) ** 2
 
     def add(i: Any, vector: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        axes, along, left = state
-        for _ in range(2):  # once is not enough when little is left
-            vector = vector - matmul(matmul(axes, vector), axes)
-        length = jnp.linalg.norm(vector)
-        vector = jnp.where(length > spent, vector / length, 0)
-        column = matmul(slope, vector)
-        return axes.at[i].set(vector), along.at[i].set(column), left - column**2
+        axes, along, rest = state
+        column = matmul(rest, vector)
+        return axes.at[i].set(vector), along.at[i].set(column), rest - column[:, None] * vector
 
     def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        axes, along, left = state
-        chosen = jnp.argmax(jnp.where(left > spent, importance * left, left - 1))
-        return add(i, slope[chosen], (axes, along, jnp.where(jnp.arange(len(left)) == chosen, -1, left)))
+        axes, _, rest = state  # the rest is kept whole, since its squared length alone would lose a thin wedge's angle
+        left = (rest**2).sum(1)
+        vector = rest[jnp.argmax(jnp.where(left > spent**2, importance * left, -1))]
+        vector = vector - matmul(matmul(axes, vector), axes)  # once is not enough when little is left
+        length = jnp.linalg.norm(vector)
+        return add(i, jnp.where(length > spent / 2, vector / length, 0), state)
 
-    left = (slope**2).sum(1)
-    state = (
-        jnp.zeros((n_axes, slope.shape[1]), slope.dtype),
-        jnp.zeros((n_axes, len(slope)), slope.dtype),
-        left - (left == 0),
-    )
+    state = jnp.zeros((n_axes, slope.shape[1]), slope.dtype), jnp.zeros((n_axes, len(slope)), slope.dtype), slope
     state = state if first is None else add(0, first, state)
     n_given = int(first is not None)
     return repeat(n_axes - n_given, lambda i, state: step(i + n_given, state), state)[:2]
@@ -206,9 +252,16 @@ class Answer(NamedTuple):
     settled: Array
 
 
-def answered(build: Build, solve: Callable[[Faces, Ranks], Answer], block: Block, gradient: bool) -> tuple[Any, Array]:
-    """Runs `solve` as a tier, whose results are those of `genz.log_probability`."""
-    faces, pull, ranks = jax.vjp(lambda x: build(block._replace(parameters=x)), block.parameters, has_aux=True)
+def answered(
+    build: Build, solve: Callable[[Faces, Ranks], Answer], block: Block, gradient: bool, dtype: Any
+) -> tuple[Any, Array]:
+    """Runs `solve` in `dtype` as a tier, whose results are those of `genz.log_probability`."""
+
+    def built(parameters: tuple[Array, ...]) -> tuple[Faces, Ranks]:
+        faces, ranks = build(block._replace(parameters=parameters))
+        return Faces(*(x.astype(dtype) for x in faces)), ranks._replace(share=ranks.share.astype(dtype))
+
+    faces, pull, ranks = jax.vjp(built, block.parameters, has_aux=True)
     answer = solve(lax.stop_gradient(faces), ranks)
     possible = (ranks.share > 0) & (answer.log_p != -jnp.inf)
     log_p = jnp.where(possible, jnp.minimum(answer.log_p, 0) + jnp.log(ranks.share), -jnp.inf)
@@ -216,4 +269,5 @@ def answered(build: Build, solve: Callable[[Faces, Ranks], Answer], block: Block
     if gradient:
         slopes = tuple(jnp.where(possible, x, 0) for x in pull(answer.gradient)[0])
     settled = ranks.served & (answer.settled | (ranks.share == 0) | ~ranks.valid)
-    return or_nan(ranks.valid & settled, ((log_p, answer.error * ranks.share), slopes)), settled
+    values = tuple(x.astype(block.parameters[0].dtype) for x in (log_p, answer.error * ranks.share))
+    return or_nan(ranks.valid & settled, (values, slopes)), settled
