@@ -132,6 +132,18 @@ def test_second_derivatives_are_right_or_nan(family):
         assert np.abs(hessian.reshape(truth.shape) - truth).max() < 0.01 * np.abs(truth).max() + 1e-7
 
 
+@pytest.mark.thorough
+def test_second_derivatives_in_each_parameter_are_stored_apart():
+    def ours(loc, scale):
+        return tp.log_propensity(tp.Normal(jnp.stack([loc, 1.0]), jnp.stack([scale, 0.7])), 0)
+
+    def closed_form(loc, scale):
+        return jax.scipy.special.log_ndtr((loc - 1) / jnp.hypot(scale, 0.7))
+
+    for which in (0, 1):
+        assert jax.hessian(ours, which)(0.0, 1.0) == pytest.approx(jax.hessian(closed_form, which)(0.0, 1.0), rel=1e-2)
+
+
 def test_correlated_arms_refuse_second_derivatives():
     with pytest.raises(NotImplementedError, match="second derivatives"):
         jax.hessian(lambda x: tp.log_propensity(FAMILIES["LowRankNormal"](x), 0))(ROW)

@@ -19,6 +19,8 @@ OPTIONS: dict[str, Any] = {
 }
 # With these, a kernel compiles in half the time and runs some times slower.
 QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# For the little work between kernels: it compiles in half the time, and runs no slower.
+SMALL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @contextlib.contextmanager
@@ -27,7 +29,7 @@ def on_the_cpu(x64: bool) -> Iterator[None]:
         yield
 
 
-def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+def with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
     """XLA's options come and go between releases. Only those that it refuses by name are dropped."""
     try:
         return lowered.compile(options)
@@ -35,7 +37,7 @@ def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
         if not options:
             raise
         known = {name: value for name, value in options.items() if name not in str(error)}
-        return _with_known_options(lowered, known if known != options else {})
+        return with_known_options(lowered, known if known != options else {})
 
 
 @functools.lru_cache(512)
@@ -49,7 +51,7 @@ def compiled(tier: Tier, structure: Any, types: tuple[Any, ...], x64: bool, quic
 
         run.__name__ = name
         lowered = jax.jit(run).lower(np.int32(0), *(jax.ShapeDtypeStruct(*x) for x in types))
-        return _with_known_options(lowered, options)
+        return with_known_options(lowered, options)
 
     with on_the_cpu(x64):
         return stored((tier.function, str(structure), types, tuple(options.items())), build)

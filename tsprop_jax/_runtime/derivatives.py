@@ -46,34 +46,36 @@ def _explicit(x: Array) -> Any:
     return sharding if sharding.mesh.explicit_axes else None
 
 
+def _columns(function: Any, smooth: Any, moving: tuple[int, ...], inputs: Any) -> tuple[Any, Array]:
+    """Every output's derivative in each `moving` input leaf, as [*input axes, *output axes, row]."""
+    leaves, structure = jax.tree.flatten(inputs)
+    sizes = [math.prod(leaves[i].shape[:-1]) for i in moving]
+
+    def outputs(*values: Array) -> tuple[list[Array], Array]:
+        changed = dict(zip(moving, values, strict=True))
+        result, settled = function(jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)]))
+        return jax.tree.leaves(result), settled
+
+    def along(direction: Array) -> tuple[list[Array], Array]:
+        values = [leaves[i] for i in moving]
+        parts = jnp.split(jnp.arange(sum(sizes)) == direction, np.cumsum(sizes)[:-1])
+        unit = [jnp.zeros_like(x) + part.reshape(*x.shape[:-1], 1) for x, part in zip(values, parts, strict=True)]
+        return jax.jvp(outputs, values, unit, has_aux=True)[1:]
+
+    columns, settled = jax.lax.map(along, jnp.arange(sum(sizes)))
+    return or_nan(smooth(inputs), columns), settled[0]
+
+
 @functools.cache
 def _jacobian(kernel: Kernel, moving: tuple[int, ...]) -> Kernel:
-    """Every output's derivative in each `moving` input leaf, as [*input axes, *output axes, row]."""
-
-    def differentiate(tier: Tier, inputs: Any) -> tuple[Any, Array]:
-        leaves, structure = jax.tree.flatten(inputs)
-        sizes = [math.prod(leaves[i].shape[:-1]) for i in moving]
-
-        def outputs(*values: Array) -> tuple[list[Array], Array]:
-            changed = dict(zip(moving, values, strict=True))
-            result, settled = tier.function(
-                jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
-            )
-            return jax.tree.leaves(result), settled
-
-        def along(direction: Array) -> tuple[list[Array], Array]:
-            values = [leaves[i] for i in moving]
-            parts = jnp.split(jnp.arange(sum(sizes)) == direction, np.cumsum(sizes)[:-1])
-            unit = [jnp.zeros_like(x) + part.reshape(*x.shape[:-1], 1) for x, part in zip(values, parts, strict=True)]
-            return jax.jvp(outputs, values, unit, has_aux=True)[1:]
-
-        columns, settled = jax.lax.map(along, jnp.arange(sum(sizes)))
-        assert kernel.smooth is not None
-        return or_nan(kernel.smooth(inputs), columns), settled[0]
-
     if kernel.smooth is None:
         raise NotImplementedError("only independent arms have second derivatives here, and none has third ones")
-    return Kernel(tuple(Tier(functools.partial(differentiate, x), x.rows, on_cpu=x.on_cpu) for x in kernel.tiers))
+    return Kernel(
+        tuple(
+            Tier(functools.partial(_columns, x.function, kernel.smooth, moving), x.rows, on_cpu=x.on_cpu)
+            for x in kernel.tiers
+        )
+    )
 
 
 def _without_padding(block: Block, slopes: Sequence[Array]) -> list[Array]:

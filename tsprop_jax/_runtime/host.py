@@ -6,6 +6,7 @@ is compiled only once some row needs it.
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,12 +17,13 @@ import numpy as np
 from tsprop_jax._kernels.backend import scheduled
 from tsprop_jax._kernels.special.floats import x64_enabled
 from tsprop_jax._runtime.compiling import compiled
-from tsprop_jax._runtime.process import has_lost_jax, pool, require_jax
+from tsprop_jax._runtime.process import has_lost_jax, n_cores, pool, require_jax
 from tsprop_jax._runtime.settings import plainly
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier
 
 # A chunk is large enough to hide the cost of a call, and small enough to stay in the processor's cache.
 _MOST_BLOCKS, _CHUNK_VALUES = 32, 1 << 19
+_FEW_BLOCKS = 8
 _NUMPY_VALUES = 4096  # rows times arms in one block, which NumPy then multiplies by the nodes
 _ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
 _ONE = np.int32(1)
@@ -124,24 +126,40 @@ def _in_one_block(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[
     return [_rows_second(np.asarray(x))[0, :n_rows] for x in run(_ONE, *blocks)]
 
 
+@functools.lru_cache(512)
+def _row_types(function: Any) -> list[tuple[tuple[int, ...], Any]]:
+    return [(x.shape[1:-1], x.dtype) for x in function.out_info]
+
+
 def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.ndarray]:
     n_rows, x64 = len(leaves[0]), x64_enabled()
     n_blocks = min(max(_CHUNK_VALUES // (tier.rows * max(x[0].size for x in leaves)), 1), _MOST_BLOCKS)
     types = tuple(((n_blocks, *x.shape[1:], tier.rows), x.dtype) for x in leaves)
     function = compiled(tier, structure, types, x64, quickly.get())
-    outputs = [_aligned((n_rows, *x.shape[1:-1]), x.dtype) for x in function.out_info]
-    stride = tier.rows * min(n_blocks, -(-n_rows // (4 * tier.rows)))
+    outputs = [_aligned((n_rows, *shape), dtype) for shape, dtype in _row_types(function)]
+    few = n_rows <= _FEW_BLOCKS * tier.rows
+    n_chunks = n_cores() * (1 if few else 2)  # at least; more than the cores, since some chunks take longer
+    stride = tier.rows * min(n_blocks, -(-n_rows // (n_chunks * tier.rows)))
 
-    @plainly
-    def run(start: int) -> None:
+    def launch(start: int) -> Any:
         rows = slice(start, min(start + stride, n_rows))
         chunk = [_as_blocks(x[rows], shape) for x, (shape, _) in zip(leaves, types, strict=True)]
-        with jax.enable_x64(x64):  # settings are per thread
-            results = function(np.int32(-((start - rows.stop) // tier.rows)), *chunk)
+        return rows, function(np.int32(-((start - rows.stop) // tier.rows)), *chunk)
+
+    def collect(rows: slice, results: list[Any]) -> None:
         for output, result in zip(outputs, results, strict=True):
             _from_blocks(np.asarray(result), output[rows])
 
-    _in_chunks(run, n_rows, stride)
+    @plainly
+    def run(start: int) -> None:
+        with jax.enable_x64(x64):  # settings are per thread
+            collect(*launch(start))
+
+    if few:  # XLA runs these side by side by itself, and our threads would cost more
+        for launched in list(map(launch, range(0, n_rows, stride))):
+            collect(*launched)
+    else:
+        _in_chunks(run, n_rows, stride)
     return outputs
 
 

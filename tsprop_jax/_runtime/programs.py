@@ -1,4 +1,4 @@
-"""`jax.jit` for a function of ours that is not a kernel, with its compiled code stored for later processes."""
+"""`jax.jit` for functions that are not kernels, with their compiled code stored for later processes."""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from tsprop_jax._kernels.special.floats import x64_enabled
+from tsprop_jax._runtime.compiling import SMALL_OPTIONS, with_known_options
 from tsprop_jax._runtime.process import require_jax
 from tsprop_jax._runtime.store import stored
 
@@ -28,6 +29,22 @@ def _compiled(function: Any, static: tuple[Any, ...], structure: Any, types: tup
         return jax.jit(run).lower(*(jax.ShapeDtypeStruct(*x) for x in types)).compile()
 
     return stored((function, static, str(structure), str(types)), build)
+
+
+def compiled_by_text(function: Callable[..., Any], *types: Any) -> Any:
+    """For a small function that may hold a user's code. Only its lowered program can say whether that has changed."""
+
+    def build(name: str) -> Any:
+        def run(*values: Any) -> Any:
+            return function(*values)
+
+        run.__name__ = name
+        return with_known_options(jax.jit(run).lower(*types), SMALL_OPTIONS)
+
+    text = jax.jit(function).lower(*types).as_text()
+    if "callback" in text:  # to Python objects of this process
+        return jax.jit(function)
+    return stored((text, str(types), tuple(SMALL_OPTIONS.items())), build)
 
 
 def on_one_cpu(leaves: list[Any]) -> bool:

@@ -24,6 +24,7 @@ from tsprop_jax._kernels.special.floats import x64_enabled
 from tsprop_jax._runtime.host import Repeated, never_compiles, run_on_host
 from tsprop_jax._runtime.process import has_lost_jax, require_jax
 from tsprop_jax._runtime.settings import plainly
+from tsprop_jax._runtime.store import remembered
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, pad_rows, run_traced
 
 _FEWEST_TO_SHARD = 4096  # rows; below this, moving them to other devices costs more than it saves
@@ -51,7 +52,7 @@ def apply(kernel: Kernel, inputs: Any, n_batch: int) -> list[Any]:
     """
     leaves, structure = jax.tree.flatten(inputs)
     if not any(isinstance(x, jax.core.Tracer) for x in leaves) and _for_the_host(leaves, n_batch):
-        return _on_the_host(leaves, kernel, structure, n_batch)
+        return on_the_host(leaves, kernel, structure, n_batch)
     return bound(kernel, inputs, n_batch)
 
 
@@ -91,12 +92,16 @@ def _row_shapes(leaves: Sequence[Any], kernel: Kernel, structure: Any, n_batch: 
 @functools.lru_cache(512)
 @plainly
 def _cached_row_shapes(kernel: Kernel, structure: Any, types: tuple[Any, ...], x64: bool) -> list[Any]:
-    block = jax.tree.unflatten(
-        structure, [jax.ShapeDtypeStruct((*shape, SMALLEST_BLOCK), dtype) for shape, dtype in types]
-    )
-    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-        outputs = jax.eval_shape(kernel.tiers[0].function, block)[0]
-    return [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in jax.tree.leaves(outputs)]
+    """Stored too, since tracing a tier only for its shapes would be most of the wait for a stored kernel."""
+    function = kernel.tiers[0].function
+
+    def trace() -> list[Any]:
+        leaves = [jax.ShapeDtypeStruct((*shape, SMALLEST_BLOCK), dtype) for shape, dtype in types]
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            outputs = jax.eval_shape(function, jax.tree.unflatten(structure, leaves))[0]
+        return [(x.shape[:-1], x.dtype) for x in jax.tree.leaves(outputs)]
+
+    return [jax.ShapeDtypeStruct(*x) for x in remembered(("shapes", function, str(structure), types), trace)]
 
 
 def _batch_spec(avals: Sequence[Any], n_batch: int) -> tuple[Any, tuple[Any, ...]]:
@@ -205,7 +210,7 @@ def _for_the_host(leaves: Sequence[Any], n_batch: int) -> bool:
     return n_rows < _FEWEST_TO_SHARD or jax.local_device_count() < 2
 
 
-def _on_the_host(leaves: Sequence[Any], kernel: Kernel, structure: Any, n_batch: int) -> list[np.ndarray]:
+def on_the_host(leaves: Sequence[Any], kernel: Kernel, structure: Any, n_batch: int) -> list[np.ndarray]:
     batch = batch_of(leaves, n_batch)
     pairs = (_as_table(np, np.asarray(x), batch) for x in leaves)
     rows = [table if index is None else Repeated(table, index) for table, index in pairs]
@@ -217,7 +222,7 @@ def _on_the_host(leaves: Sequence[Any], kernel: Kernel, structure: Any, n_batch:
 def _concrete(*leaves: Any, kernel: Kernel, structure: Any, n_batch: int) -> list[Array]:
     device, batch = committed_device(leaves), batch_of(leaves, n_batch)
     if _for_the_host(leaves, n_batch):
-        return [to_jax(x, device) for x in _on_the_host(leaves, kernel, structure, n_batch)]
+        return [to_jax(x, device) for x in on_the_host(leaves, kernel, structure, n_batch)]
     n_rows = math.prod(batch)
     if not n_rows or any(map(is_sharded, leaves)) or any(x.shape[:n_batch] != batch for x in leaves):
         return _bind_compiled(*leaves, kernel=kernel, structure=structure, n_batch=n_batch)

@@ -25,7 +25,7 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 SETTING = "TSPROP_CACHE_DIR"
-_MOST_FILES = 400  # of under a megabyte each; the least recently used go first
+_MOST_FILES = 1000  # of under a megabyte each; the least recently used go first
 # Every setting is part of the key, so that one which a later JAX adds is too, but for those known to leave a CPU's
 # code alone. They differ between the command and Python, or exist only once some other part of JAX is imported.
 _IDLE_SETTINGS = re.compile("cache|_log|dump|traceback|pprint|platform|default_device|visible|pallas|mosaic|jax2tf")
@@ -73,6 +73,8 @@ def _described(x: Any) -> Any:
         return x
     if not x.__module__.startswith("tsprop_jax."):
         raise LookupError("a user's own family can change without our knowing")
+    if getattr(x, "__closure__", None) and not hasattr(x, "__wrapped__") or x.__name__ == "<lambda>":
+        raise LookupError("its name does not say what it computes")
     return f"{x.__module__}.{x.__qualname__}"
 
 
@@ -83,27 +85,29 @@ def _path(description: tuple[Any, ...]) -> Path | None:
     return None
 
 
-def _load(path: Path) -> Any:
-    if not path.is_file():
-        return None
-    name, code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks its checksum
+def _read(path: Path) -> Any:
+    """Raises if the file is missing or damaged."""
+    name, content = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks its checksum
     if name != path.name:
-        return None
+        raise LookupError("the file was renamed")
     with contextlib.suppress(OSError):
         path.touch()
+    return content
+
+
+def _write(path: Path, content: Any) -> None:
+    with tempfile.TemporaryDirectory(dir=path.parent) as temporary:
+        (whole := Path(temporary, path.name)).write_bytes(zlib.compress(pickle.dumps((path.name, content)), 1))
+        whole.replace(path)
+    for old in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
+        old.unlink()
+
+
+def _loaded(code: bytes, inputs: Any, outputs: Any) -> Any:
     if b"lapack_" in code:  # JAX connects to LAPACK only when it lowers a call to it, and would crash without
         jax.jit(jax.numpy.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     devices = jax.local_devices(backend="cpu")[:1]
     return serialize_executable.deserialize_and_load(code, inputs, outputs, "cpu", devices)
-
-
-def _save(path: Path, compiled: Any) -> None:
-    content = zlib.compress(pickle.dumps((path.name, *serialize_executable.serialize(compiled))), 1)
-    with tempfile.TemporaryDirectory(dir=path.parent) as temporary:
-        (whole := Path(temporary, path.name)).write_bytes(content)
-        whole.replace(path)
-    for old in sorted(path.parent.glob("*.kernel"), key=os.path.getmtime)[:-_MOST_FILES]:
-        old.unlink()
 
 
 def stored(description: tuple[Any, ...], build: Callable[[str], Any]) -> Any:
@@ -111,11 +115,22 @@ def stored(description: tuple[Any, ...], build: Callable[[str], Any]) -> Any:
     if (path := _path(description)) is None:
         return build("tsprop")
     with contextlib.suppress(Exception):
-        if (loaded := _load(path)) is not None:
-            return loaded
+        return _loaded(*_read(path))
     # An executable that came from JAX's own cache loses its machine code when it is saved again. A program's name
     # is part of that cache's key, so a name never used before makes sure that this one is really compiled.
     compiled = build(f"tsprop_{uuid.uuid4().hex}")
     with contextlib.suppress(Exception):
-        _save(path, compiled)
+        _write(path, serialize_executable.serialize(compiled))
     return compiled
+
+
+def remembered(description: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
+    """What `compute()` returns, which must be plain data."""
+    if (path := _path(description)) is None:
+        return compute()
+    with contextlib.suppress(Exception):
+        return _read(path)
+    value = compute()
+    with contextlib.suppress(Exception):
+        _write(path, value)
+    return value

@@ -11,7 +11,7 @@ from tsprop_jax._propensity.api import log_propensity, log_weight_numerator, pro
 from tsprop_jax._runtime.settings import plainly
 
 ESTIMATORS = ("ips", "snips", "beta_ips", "doubly_robust")
-_LOG_NEVER = -1e4  # stands in for log 0, so that an impossible action has weight 0 and gradient 0
+LOG_NEVER = -1e4  # stands in for log 0, so that an impossible action has weight 0 and gradient 0
 _BASELINE_RIDGE = 1e-3  # a variance of weights below which the baseline falls back on the mean reward
 
 
@@ -75,7 +75,12 @@ class Objective:
     @plainly
     def moments(self, posterior: Posterior, log: Log) -> Array:
         """The means that the objective is a function of. Those of equal batches average to the whole log's."""
-        log_p = jnp.maximum(self._log_propensity(posterior, log), _LOG_NEVER)
+        p = propensities(posterior, mask=log.mask) if self.estimator == "doubly_robust" else None
+        return self._moments(self._log_propensity(posterior, log), p, log)
+
+    def _moments(self, log_p: Array, p: Array | None, log: Log) -> Array:
+        """From the played arm's log propensity and, for "doubly_robust", every arm's propensity."""
+        log_p = jnp.maximum(log_p, LOG_NEVER)
         reward, log_weight = jnp.asarray(log.reward, log_p.dtype), log_p - log.log_propensity
         weight = jnp.exp(log_weight if self.max_weight is None else jnp.minimum(log_weight, jnp.log(self.max_weight)))
         gain, divergence = weight * reward, jnp.zeros_like(weight)
@@ -83,11 +88,11 @@ class Objective:
             if log.predicted is None or log.position is not None:
                 raise ValueError("doubly_robust needs Log.predicted, and does not take positions")
             own = jnp.take_along_axis(jnp.asarray(log.predicted), jnp.asarray(log.action)[:, None], 1)[:, 0]
-            gain = (propensities(posterior, mask=log.mask) * log.predicted).sum(-1) + weight * (reward - own)
+            gain = (p * log.predicted).sum(-1) + weight * (reward - own)
         if self.divergence_penalty:
             if log.log_start is None:
                 raise ValueError("divergence_penalty needs Log.log_start")
-            log_start = jnp.maximum(log.log_start, _LOG_NEVER)
+            log_start = jnp.maximum(log.log_start, LOG_NEVER)
             # p log(p / q) - p + q is never negative, and sums over the arms to the divergence.
             divergence = jnp.exp(log_weight) * (log_p - log_start - 1) + jnp.exp(log_start - log.log_propensity)
         return jnp.stack([weight, gain, weight**2, weight * gain, gain**2, reward, divergence]).mean(-1)

@@ -13,17 +13,17 @@ from jax import Array
 
 from tsprop_jax._arrays import positive, rows
 from tsprop_jax._checks import require
-from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity
+from tsprop_jax._propensity.request import Request
+from tsprop_jax._runtime.host import in_numpy_up_to
 from tsprop_jax._runtime.settings import plainly
+from tsprop_jax._runtime.stages import staged
+from tsprop_jax.learn._measures import ByAllArms, ByPlayedArm, Policy, least_mean_weight, take
 from tsprop_jax.learn._objective import Log, Objective
-
-Policy = Callable[[Any, Any], Posterior]
 
 _STEPS_PER_ROUND = 40  # between looks at the held-out rows
 _MOST_HELD_OUT = 30_000  # more would only slow each look
-_EXPLORATION_ROWS = 64  # of each batch; all arms' propensities cost more than the played one's
-_EXPLORATION_CHECK_ROWS = 4096
+_NUMPY_SHARE = 1 / 200  # of the time to compile a tier: a look computes that few rows in NumPy instead
 _MEMORY = 0.9  # of the running moments: about ten batches, so they keep up with the parameters
 _AIM_ABOVE_FLOOR = 1.15  # so that most rounds, and not half, are above it
 _LEAST_LOSS = 1e-3  # in standard deviations of the reward: a noisy estimate can exceed the best reward
@@ -56,11 +56,7 @@ class _State(NamedTuple):
     params: Any
     optimizer: Any
     overall: Array
-    multiplier: Array
-
-
-def _take(log: Log, index: Any) -> Log:
-    return jax.tree.map(lambda x: x[index], log)
+    multiplier: Any
 
 
 def _checked(log: Log) -> Log:
@@ -86,22 +82,58 @@ def _cause(policy: Policy, params: Any, batch: Log) -> str:
     return "the objective or its gradient is not finite; check the rewards' scale and the policy's derivatives"
 
 
-def _make_step(
-    policy: Policy, objective: Objective, optimizer: Any, n_rows: int, floor: float, reward: np.ndarray
-) -> Any:
-    unit, best = float(np.std(reward)) or 1.0, float(np.max(reward))
+def _with_start(policy: Policy, params: Any, log: Log, objective: Objective) -> tuple[Log, float]:
+    """Names any bad row. Gives the log with `log_start` if the objective needs that, and `least_mean_weight`."""
+    if not objective.divergence_penalty and objective.rtol is not None:
+        # Shared weights' posteriors for a whole log may not fit in memory.
+        return log, least_mean_weight(jax.eval_shape(lambda *x: policy(*x), params, log.features), objective, log)
+    start = staged(lambda *x: policy(*x))(params, log.features)
+    Request(start, log.mask, action=log.action, position=log.position).check_values()
+    if objective.divergence_penalty and log.log_start is None:
+        log_start = log_propensity(start, log.action, position=log.position, mask=log.mask, rtol=objective.rtol)
+        log = log._replace(log_start=np.asarray(log_start))
+    return log, least_mean_weight(start, objective, log)
+
+
+def _on_rows(log: Log, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(..., log)`, compiled. Positions stay concrete, so that the kernel is one for the deepest of them."""
+    compiled = staged(lambda rows, *arguments: function(*arguments, rows._replace(position=log.position)))
+
+    def run(*arguments: Any) -> Any:
+        with in_numpy_up_to(_NUMPY_SHARE):
+            return compiled(log._replace(position=None), *arguments)
+
+    return run
+
+
+def _make_look(measures: ByPlayedArm, held: Log, n_rows: int) -> Callable[[int, Any, Array], Progress]:
+    def measure(params: Any, overall: Array, rows: Log) -> tuple[Array, Array, Array]:
+        return measures.objective._from_moments(overall, n_rows), *measures.for_look(params, rows, n_rows)
+
+    compiled = _on_rows(held, measure)
+
+    def look(step: int, params: Any, overall: Array) -> Progress:
+        found = Progress(step, *map(float, compiled(params, overall)))
+        if np.isnan(found).any():  # direct calls raise for a bad value, or warn of rows that missed their accuracy
+            measure(params, overall, held)
+        return found
+
+    return look
+
+
+def _make_step(measures: ByPlayedArm, optimizer: Any, n_rows: int, floor: float, reward: np.ndarray) -> Any:
+    objective, unit, best = measures.objective, float(np.std(reward)) or 1.0, float(np.max(reward))
 
     def loss(params: Any, state: _State, batch: Log) -> tuple[Array, tuple[Array, Array]]:
-        moments = objective.moments(policy(params, batch.features), batch)
+        moments, exploration = measures.for_step(params, batch)
         value, pressure = objective._at(moments, state.overall, n_rows) / unit, jnp.zeros_like(state.multiplier)
         if floor:
-            few = _take(batch, slice(_EXPLORATION_ROWS))
-            left = objective._exploration(policy(params, few.features), few.mask)
+            left = exploration()
             pressure = jax.lax.stop_gradient(_AIM_ABOVE_FLOOR - left / floor).astype(pressure.dtype)
             value += jnp.maximum(state.multiplier + _STIFFNESS * pressure, 0) * left
         return -value, (moments, pressure)
 
-    @jax.jit
+    @staged
     def step(state: _State, batch: Log) -> tuple[_State, Array]:
         gradient, (moments, pressure) = jax.grad(loss, has_aux=True)(state.params, state, batch)
         value = jnp.maximum((best - objective._from_moments(state.overall, n_rows)) / unit, _LEAST_LOSS)
@@ -165,31 +197,30 @@ def train(
     n_held = min(round(held_out * len(log.reward)), _MOST_HELD_OUT)
     if not 2 <= n_held <= len(log.reward) - 2:
         raise ValueError(f"{len(log.reward)} rows are too few to train on some and hold out {held_out:.0%}")
-    params = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)
-    if objective.rtol is None or objective.divergence_penalty:  # this also names any bad row
-        options = {"position": log.position, "mask": log.mask, "rtol": objective.rtol}
-        log_start = log_propensity(policy(params, log.features), log.action, **options)
-        log = log._replace(log_start=np.asarray(log_start)) if log.log_start is None else log
+    params = jax.tree.map(lambda x: jax.device_put(np.asarray(x, jnp.result_type(x, 1.0))), params)
+    log, least_weight = _with_start(policy, params, log, objective)
     held_rows, train_rows = np.split(rng.permutation(len(log.reward)), [n_held])
-    held, n_train = _take(log, held_rows), len(train_rows)
-    checked = _take(held, slice(_EXPLORATION_CHECK_ROWS))
+    held, first, n_train = take(log, held_rows), take(log, train_rows[:n_held]), len(train_rows)
+    by_played_arm = ByPlayedArm(policy, objective)
+    measures = ByAllArms(policy, objective) if least_weight < 1 else by_played_arm
+    overall = _on_rows(first, measures.moments)(params)
 
-    def look(step: int, params: Any, overall: Array) -> Progress:
-        value = objective(policy(params, held.features), held, n_rows=n_train)
-        left = objective._exploration(policy(params, checked.features), checked.mask)
-        return Progress(step, float(objective._from_moments(overall, n_train)), float(value), float(left))
+    def too_rough(overall: Array) -> bool:
+        return measures is not by_played_arm and np.asarray(overall)[0] < least_weight
 
-    first = _take(log, train_rows[:n_held])
-    overall = objective.moments(policy(params, first.features), first)
+    if too_rough(overall):
+        measures, overall = by_played_arm, _on_rows(first, by_played_arm.moments)(params)
+    look = _make_look(measures, held, n_train)
     start = look(0, params, overall)
     result, floor = Result(params, start, [start], "running"), min(min_exploration, start.exploration)
     optimizer = optax.with_extra_args_support(optimizer or optax.adam(0.02))
-    step = _make_step(policy, objective, optimizer, n_train, floor if floor > 1e-6 else 0, log.reward)
-    state = _State(params, optimizer.init(params), overall, jnp.zeros((), overall.dtype))
+    settings = optimizer, n_train, floor if floor > 1e-6 else 0, log.reward
+    step = _make_step(measures, *settings)
+    state = _State(params, optimizer.init(params), overall, np.zeros((), overall.dtype))
 
     try:
         for number in range(1, max_steps + 1):
-            batch = _take(log, train_rows[rng.choice(n_train, min(batch_size, n_train), replace=False)])
+            batch = take(log, train_rows[rng.choice(n_train, min(batch_size, n_train), replace=False)])
             after, finite = step(state, batch)
             if not finite:
                 message = f"training stopped at step {number}: {_cause(policy, state.params, batch)}"
@@ -197,6 +228,9 @@ def train(
             state = after
             if number % _STEPS_PER_ROUND and number < max_steps:
                 continue
+            if too_rough(state.overall):
+                measures = by_played_arm
+                look, step = _make_look(measures, held, n_train), _make_step(measures, *settings)
             now = look(number, state.params, state.overall)
             result = result._replace(history=[*result.history, now])
             if now.held_out > result.best.held_out and now.exploration >= floor:
