@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from tsprop_jax._kernels.special.floats import x64_enabled
-from tsprop_jax._runtime.compiling import SMALL_OPTIONS, with_known_options
+from tsprop_jax._runtime.compiling import with_known_options
 from tsprop_jax._runtime.process import require_jax
 from tsprop_jax._runtime.store import stored
 
@@ -31,20 +31,22 @@ def _compiled(function: Any, static: tuple[Any, ...], structure: Any, types: tup
     return stored((function, static, str(structure), str(types)), build)
 
 
-def compiled_by_text(function: Callable[..., Any], *types: Any) -> Any:
-    """For a small function that may hold a user's code. Only its lowered program can say whether that has changed."""
+def compiled_by_text(function: Callable[..., Any], types: list[Any], options: dict[str, Any]) -> Any:
+    """For a function that may hold a user's code. Only its lowered program can say whether that has changed."""
+
+    jitted = jax.jit(function)  # so that it is traced once
 
     def build(name: str) -> Any:
         def run(*values: Any) -> Any:
-            return function(*values)
+            return jitted(*values)
 
         run.__name__ = name
-        return with_known_options(jax.jit(run).lower(*types), SMALL_OPTIONS)
+        return with_known_options(jax.jit(run).lower(*types), options)
 
-    text = jax.jit(function).lower(*types).as_text()
+    text = jitted.lower(*types).as_text()
     if "callback" in text:  # to Python objects of this process
-        return jax.jit(function)
-    return stored((text, str(types), tuple(SMALL_OPTIONS.items())), build)
+        return jitted
+    return stored((text, str(types), tuple(options.items())), build)
 
 
 def on_one_cpu(leaves: list[Any]) -> bool:

@@ -7,15 +7,21 @@ each cut, so there the function stays one program.
 """
 
 import collections
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from tsprop_jax._runtime.compiling import OPTIONS, SMALL_OPTIONS
 from tsprop_jax._runtime.programs import compiled_by_text, on_one_cpu
-from tsprop_jax._runtime.rowwise import on_the_host, primitive
+from tsprop_jax._runtime.rowwise import Kernel, on_the_host, primitive
+
+_MOST_CREDIT = 20  # the shortcut is dropped once it has failed this many times more than it has served
 
 
 class _Stage(NamedTuple):
@@ -40,18 +46,23 @@ def _variables(atoms: Any) -> list[Any]:
     return list(dict.fromkeys(x for x in atoms if isinstance(x, Var)))
 
 
+def _types(variables: Any) -> list[Any]:
+    return [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type) for x in variables]
+
+
+def _part(whole: Any, equations: list[Any], inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    names = whole.debug_info.with_unknown_names()
+    part = whole.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations, debug_info=names)
+    return lambda *values: jax.core.eval_jaxpr(part, (), *values)
+
+
 def _compiled_stage(whole: Any, equations: list[Any], needed_later: set[Any]) -> _Stage:
     made = dict.fromkeys(x for equation in equations for x in equation.outvars)
     inputs = [x for x in _variables(x for equation in equations for x in equation.invars) if x not in made]
     outputs = [x for x in made if x in needed_later]
-    names = whole.debug_info.with_unknown_names()
-    part = whole.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations, debug_info=names)
-
-    def stage(*values: Any) -> Any:
-        return jax.core.eval_jaxpr(part, (), *values)
-
-    types = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type) for x in inputs)
-    return _Stage(compiled_by_text(stage, *types), inputs, outputs)
+    return _Stage(
+        compiled_by_text(_part(whole, equations, inputs, outputs), _types(inputs), SMALL_OPTIONS), inputs, outputs
+    )
 
 
 def _stages(jaxpr: Any) -> list[_Stage]:
@@ -81,34 +92,80 @@ def _stages(jaxpr: Any) -> list[_Stage]:
     return stages[::-1]
 
 
-def _in_stages(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[[list[Any]], Any]:
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
-    constants, stages = dict(zip(jaxpr.constvars, traced.consts, strict=True)), _stages(jaxpr)
+def _run_stages(jaxpr: Any, stages: list[_Stage], given: list[Any]) -> list[Any]:
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
 
-    def run(leaves: list[Any]) -> Any:
-        values = constants | dict(zip(jaxpr.invars, leaves, strict=True))
+    def read(atoms: Any) -> list[Any]:
+        return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
 
-        def read(atoms: Any) -> list[Any]:
-            return [x.val if isinstance(x, Literal) else values[x] for x in atoms]
-
-        for stage in stages:
-            values.update(zip(stage.outputs, stage.run(*read(stage.inputs)), strict=True))
-        return jax.tree.unflatten(structure, read(jaxpr.outvars))
-
-    return run
+    for stage in stages:
+        values.update(zip(stage.outputs, stage.run(*read(stage.inputs)), strict=True))
+    return read(jaxpr.outvars)
 
 
-def staged(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Its arguments are pytrees of arrays, and its results may be NumPy's."""
+def _with_settled(function: Callable[[Any], Any], block: Any) -> Any:
+    outputs, settled = function(block)
+    return (outputs, settled), settled
+
+
+def _with_first_tiers(jaxpr: Any) -> Any:
+    """One program in which each kernel has only its first tier. Its last results say which rows those settled."""
+    equations, settled = [], []
+    for equation in jaxpr.eqns:
+        if _is_kernel(equation):
+            first = next(tier for tier in equation.params["kernel"].tiers if tier.on_cpu)
+            kernel = Kernel((dataclasses.replace(first, function=functools.partial(_with_settled, first.function)),))
+            like = equation.outvars[0].aval
+            settled.append(Var(jax.core.ShapedArray(like.shape[: equation.params["n_batch"]], np.dtype(bool))))
+            outputs = [*equation.outvars, settled[-1]]
+            equation = equation.replace(params=equation.params | {"kernel": kernel}, outvars=outputs)
+        equations.append(equation)
+    run = _part(jaxpr, equations, [*jaxpr.constvars, *jaxpr.invars], [*jaxpr.outvars, *settled])
+
+    def program(*values: Any) -> Any:
+        results = run(*values)
+        return results[: len(jaxpr.outvars)], jnp.array([x.all() for x in results[len(jaxpr.outvars) :]]).all()
+
+    return compiled_by_text(program, _types((*jaxpr.constvars, *jaxpr.invars)), OPTIONS)
+
+
+class _Traced:
+    """A function, for arguments of one shape."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], light: bool) -> None:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        self._jaxpr, self._constants, self._structure = traced.jaxpr, traced.consts, jax.tree.structure(shapes)
+        self._shortcut, self._credit = (_with_first_tiers(self._jaxpr), _MOST_CREDIT) if light else (None, 0)
+
+    @functools.cached_property
+    def _stages(self) -> list[_Stage]:
+        return _stages(self._jaxpr)
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        given = [*self._constants, *leaves]
+        if self._shortcut is not None and self._credit > 0:
+            results, settled = self._shortcut(*given)
+            if np.asarray(settled):
+                self._credit = min(self._credit + 1, _MOST_CREDIT)
+                return jax.tree.unflatten(self._structure, results)
+            self._credit -= 1
+        return jax.tree.unflatten(self._structure, _run_stages(self._jaxpr, self._stages, given))
+
+
+def staged(function: Callable[..., Any], *, light: bool = False) -> Callable[..., Any]:
+    """Its arguments are pytrees of arrays, and its results may be NumPy's.
+
+    If the kernels are `light`, passing between the stages would be most of a call. It then first tries one program
+    with each kernel's first tier, until that has left rows unsettled more often than not.
+    """
     whole, known = jax.jit(function), {}
 
     def run(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         if not on_one_cpu(leaves):
             return whole(*arguments)
-        if (key := (structure, *map(jax.typeof, leaves))) not in known:
-            known[key] = _in_stages(function, arguments)
+        if (key := (structure, *((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves))) not in known:
+            known[key] = _Traced(function, arguments, light)
         return known[key](leaves)
 
     return run

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tsprop_jax._kernels.backend import Schedule, scheduled
+from tsprop_jax._runtime.process import n_cores
 
 SMALLEST_BLOCK = 8  # one vector of floats: fewer rows cost the same
 _ACCELERATOR_FACTOR = 256  # a CPU block is sized for the cache; an accelerator's, to fill the device
 _ACCELERATOR_VALUES = 1 << 29  # in a block's largest working array
+_SPLIT_FACTOR, _LEAST_BLOCKS = 4, 4  # under `jit` a CPU's blocks are this much larger, if the rows fill this many
 _RETRIED_SHARE = 16  # a later tier's blocks are this much smaller than they could be, since it gets few rows
 
 
@@ -90,6 +92,10 @@ def _in_small_blocks(tiers: Sequence[Tier], inputs: Any, n_rows: int) -> Any:
         return min(tier.rows, -(-n_rows // SMALLEST_BLOCK) * SMALLEST_BLOCK)
 
     size = block_rows(tiers[0])
+    # A direct call gives each core whole blocks. Here XLA splits each operation between the cores instead, and waits
+    # for them all, so operations must be larger. That suits a tier of plain array arithmetic, as NumPy could run.
+    if tiers[0].in_numpy and n_cores() > 1 and n_rows >= _LEAST_BLOCKS * _SPLIT_FACTOR * size:
+        size *= _SPLIT_FACTOR
     results = jax.tree.map(
         lambda x: x[:n_rows], sweep(tiers[0], jax.tree.map(lambda x: pad_rows(x, size), inputs), size)
     )

@@ -13,12 +13,13 @@ from jax import Array
 
 from tsprop_jax._arrays import positive, rows
 from tsprop_jax._checks import require
+from tsprop_jax._posteriors import Posterior
 from tsprop_jax._propensity.api import log_propensity
 from tsprop_jax._propensity.request import Request
 from tsprop_jax._runtime.host import in_numpy_up_to
 from tsprop_jax._runtime.settings import plainly
 from tsprop_jax._runtime.stages import staged
-from tsprop_jax.learn._measures import ByAllArms, ByPlayedArm, Policy, least_mean_weight, take
+from tsprop_jax.learn._measures import ByAllArms, ByPlayedArm, Policy, is_light, least_mean_weight, take
 from tsprop_jax.learn._objective import Log, Objective
 
 _STEPS_PER_ROUND = 40  # between looks at the held-out rows
@@ -82,17 +83,16 @@ def _cause(policy: Policy, params: Any, batch: Log) -> str:
     return "the objective or its gradient is not finite; check the rewards' scale and the policy's derivatives"
 
 
-def _with_start(policy: Policy, params: Any, log: Log, objective: Objective) -> tuple[Log, float]:
-    """Names any bad row. Gives the log with `log_start` if the objective needs that, and `least_mean_weight`."""
-    if not objective.divergence_penalty and objective.rtol is not None:
-        # Shared weights' posteriors for a whole log may not fit in memory.
-        return log, least_mean_weight(jax.eval_shape(lambda *x: policy(*x), params, log.features), objective, log)
+def _with_start(policy: Policy, params: Any, log: Log, objective: Objective) -> tuple[Log, Posterior]:
+    """Names any bad row. Gives the log, with `log_start` if that is needed, and the posterior or only its shapes."""
+    if not objective.divergence_penalty and objective.rtol is not None:  # a whole log's factors may not fit in memory
+        return log, jax.eval_shape(lambda *x: policy(*x), params, log.features)
     start = staged(lambda *x: policy(*x))(params, log.features)
     Request(start, log.mask, action=log.action, position=log.position).check_values()
     if objective.divergence_penalty and log.log_start is None:
         log_start = log_propensity(start, log.action, position=log.position, mask=log.mask, rtol=objective.rtol)
         log = log._replace(log_start=np.asarray(log_start))
-    return log, least_mean_weight(start, objective, log)
+    return log, start
 
 
 def _on_rows(log: Log, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -133,7 +133,6 @@ def _make_step(measures: ByPlayedArm, optimizer: Any, n_rows: int, floor: float,
             value += jnp.maximum(state.multiplier + _STIFFNESS * pressure, 0) * left
         return -value, (moments, pressure)
 
-    @staged
     def step(state: _State, batch: Log) -> tuple[_State, Array]:
         gradient, (moments, pressure) = jax.grad(loss, has_aux=True)(state.params, state, batch)
         value = jnp.maximum((best - objective._from_moments(state.overall, n_rows)) / unit, _LEAST_LOSS)
@@ -153,7 +152,7 @@ def _make_step(measures: ByPlayedArm, optimizer: Any, n_rows: int, floor: float,
         multiplier = jnp.maximum(state.multiplier + _MULTIPLIER_RATE * jnp.maximum(pressure, -1), 0)
         return _State(params, optimizer_state, _MEMORY * state.overall + (1 - _MEMORY) * moments, multiplier), finite
 
-    return step
+    return staged(step, light=measures.light)
 
 
 @plainly
@@ -198,11 +197,12 @@ def train(
     if not 2 <= n_held <= len(log.reward) - 2:
         raise ValueError(f"{len(log.reward)} rows are too few to train on some and hold out {held_out:.0%}")
     params = jax.tree.map(lambda x: jax.device_put(np.asarray(x, jnp.result_type(x, 1.0))), params)
-    log, least_weight = _with_start(policy, params, log, objective)
+    log, posterior = _with_start(policy, params, log, objective)
+    least_weight = least_mean_weight(posterior, objective, log)
     held_rows, train_rows = np.split(rng.permutation(len(log.reward)), [n_held])
     held, first, n_train = take(log, held_rows), take(log, train_rows[:n_held]), len(train_rows)
     by_played_arm = ByPlayedArm(policy, objective)
-    measures = ByAllArms(policy, objective) if least_weight < 1 else by_played_arm
+    measures = ByAllArms(policy, objective, is_light(posterior)) if least_weight < 1 else by_played_arm
     overall = _on_rows(first, measures.moments)(params)
 
     def too_rough(overall: Array) -> bool:
