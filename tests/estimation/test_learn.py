@@ -3,10 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import special
 
 import tsprop_jax as tp
 from tests import exact
 from tsprop_jax import learn
+from tsprop_jax._runtime import stages
+from tsprop_jax._runtime.stages import staged
+from tsprop_jax.learn import _measures
 
 MEANS = np.array([0.2, 0.7, 0.3])
 
@@ -90,7 +94,48 @@ def test_training_is_seeded_traces_once_and_survives_rare_actions():
         learn.train(policy, start, uniform_log(), optimizer=optax.sgd(0.1), max_steps=80) for _ in range(2)
     )
     assert first.history == second.history and first.best.held_out > first.history[0].held_out + 0.1
-    assert sum(traces) == 4  # in each run's one trace, for the objective and for the floor
+    assert len(traces) == 2 * 4 and all(traces)  # to check the log, to start the moments, for looks, and for steps
+
+
+def test_both_measures_give_the_closed_forms_gradient():
+    """Of two arms' weighted reward and exploration. The third arm is masked."""
+    log, params = uniform_log(90), np.array([[0.4, -0.2, 5.0], [0.1, -0.3, 0.2]], np.float32)
+    log = log._replace(mask=np.tile([True, True, False], (90, 1)))
+
+    def truth(x):
+        first = special.ndtr((x[0, 0] - x[0, 1]) / np.hypot(*np.exp(x[1, :2])))
+        return (3 * np.array([first, 1 - first, 0])[log.action] * log.reward).mean() + (1 - first)
+
+    for kind in _measures.ByAllArms, _measures.ByPlayedArm:
+
+        def total(x, rows, kind=kind):
+            moments, exploration = kind(normal, learn.Objective()).for_step(x, rows)
+            return moments[1] + exploration()
+
+        value, slope = staged(jax.value_and_grad(total))(params, log)
+        assert value == pytest.approx(truth(params), abs=1e-5)
+        np.testing.assert_allclose(slope, exact.differences(truth, params, 1e-4), atol=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_start_that_never_plays_the_logged_actions_gets_relative_accuracy():
+    """Every weight is far below the absolute error of a propensity, and SNIPS divides by their mean."""
+    action, start = np.arange(400) % 2, np.array([[-9.0, -9.0, 0.0], [0.0, 0.0, 0.0]])
+    log = learn.Log(None, action, 1.0 * action, np.full(400, np.log(0.5)))
+    result = learn.train(normal, start, log, objective=learn.Objective("snips"), min_exploration=0, max_steps=40)
+    chances = np.exp([exact.normal_log_propensity(result.params[0], np.exp(result.params[1]), x) for x in (0, 1)])
+    assert result.history[0].held_out == pytest.approx(0.5, abs=0.15) and chances[1] / chances.sum() > 0.99
+    assert result.best.held_out == pytest.approx(chances[1] / chances.sum(), abs=0.005)
+
+
+@pytest.mark.thorough
+def test_rows_that_the_shortcut_leaves_unsettled_get_the_later_tiers(monkeypatch):
+    function = staged(lambda scale: tp.propensities(tp.Normal(np.array([0.0, 1, -50]), scale))[1], light=True)
+    for scale in np.array([[1, 1, 1], [0, 1, 1], [1, 2, 1]], np.float32):  # only the last tier takes a known reward
+        assert function(scale) == pytest.approx(special.ndtr(1 / np.hypot(*scale[:2])), abs=2e-6)
+    monkeypatch.setattr(stages, "on_one_cpu", lambda _: False)  # as on an accelerator
+    monkeypatch.setattr(stages, "_run_stages", None)
+    assert function(np.array([0, 2, 1], np.float32)) == pytest.approx(special.ndtr(0.5), abs=2e-6)
 
 
 def test_a_non_finite_loss_names_its_cause():

@@ -5,8 +5,10 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -14,6 +16,7 @@ import tsprop_jax as tp
 from tests.files.logs import P_A, TABLE, read, write
 from tests.shared import ROOT
 from tsprop_jax import logs
+from tsprop_jax._driver import progress
 from tsprop_jax._runtime.host import one_off
 
 TSPROP = [sys.executable, "-m", "tsprop_jax"]
@@ -135,3 +138,20 @@ def test_a_job_silences_warnings_on_its_own_thread_alone():
     finally:
         finish.set()
         thread.join()
+
+
+@pytest.mark.parametrize("with_bar", [True, False])
+def test_a_long_compilation_is_announced_and_a_short_one_is_not(with_bar, capsys, monkeypatch):
+    def job(seconds):
+        def slow_to_trace(x):
+            time.sleep(seconds)
+            return x
+
+        with progress.telling_of_compilations(True), progress.shown(10, "Scoring", with_bar):
+            jax.jit(slow_to_trace).lower(0)
+        return capsys.readouterr().err
+
+    assert "compiling" not in job(0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.05)
+    (line,) = {x.strip()[:7] for x in job(0.5).split("\r") if "compiling" in x}
+    assert line == ("Scoring" if with_bar else "Waiting")

@@ -1,11 +1,91 @@
-"""A progress bar on standard error, in a terminal or a notebook."""
+"""A progress line on standard error, in a terminal or a notebook. It also says when the wait is for the compiler."""
 
 import contextlib
+import contextvars
+import functools
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax.monitoring
+
 Advance = Callable[[int], Any]  # told of each amount done
+
+_PATIENCE = 1.0  # seconds that a job may spend compiling, in all, before it says so
+_COMPILER_EVENTS = "/jax/core/compile/"  # JAX reports the start and end of tracing, lowering and compiling
+
+
+class _Compiling:
+    """One job's notice. A timer shows it, since the job's own thread is inside the compiler."""
+
+    def __init__(self) -> None:
+        self.bars: list[Any] = []  # the job's open progress bars
+        self._lock, self._depth, self._spent, self._since = threading.Lock(), 0, 0.0, 0.0
+        self._timer: threading.Timer | None = None
+        self._wipe: Callable[[], Any] | None = None
+
+    def start(self) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._since, self._timer = time.monotonic(), threading.Timer(_PATIENCE - self._spent, self._show)
+            self._timer.start()
+
+    def end(self) -> None:
+        with self._lock:
+            self._depth = max(self._depth - 1, 0)
+            if self._depth or self._timer is None:
+                return
+            self._timer.cancel()
+            self._spent += time.monotonic() - self._since
+            if self._wipe is not None:
+                self._wipe()
+            self._timer = self._wipe = None
+
+    def _show(self) -> None:
+        from tqdm import tqdm
+
+        with self._lock:
+            if not self._depth or self._wipe is not None:
+                return
+            if self.bars:
+                bar = self.bars[-1]
+                self._wipe, bar.delay = functools.partial(bar.set_postfix_str, ""), 0
+                bar.set_postfix_str("compiling")
+            else:
+                self._wipe = tqdm(bar_format="Waiting: compiling", leave=False).close
+
+
+_notice: contextvars.ContextVar[_Compiling | None] = contextvars.ContextVar("notice", default=None)
+
+
+@functools.cache
+def _listen() -> None:
+    def listener(method: Callable[[_Compiling], None]) -> Callable[..., None]:
+        def hear(event: str, *_: Any, **__: Any) -> None:
+            if event.startswith(_COMPILER_EVENTS) and (notice := _notice.get()) is not None:
+                method(notice)
+
+        return hear
+
+    jax.monitoring.register_scalar_listener(listener(_Compiling.start))
+    jax.monitoring.register_event_time_span_listener(listener(_Compiling.end))
+
+
+@contextlib.contextmanager
+def telling_of_compilations(wanted: Any) -> Iterator[None]:
+    """For the whole of a job, since it may compile before its first progress bar or after its last."""
+    if not _is_shown(wanted):
+        yield
+        return
+    _listen()
+    token = _notice.set(notice := _Compiling())
+    try:
+        yield
+    finally:
+        _notice.reset(token)
+        notice.end()
 
 
 def ignore(_: int) -> None:
@@ -15,21 +95,29 @@ def ignore(_: int) -> None:
 @contextlib.contextmanager
 def shown(total: int, doing: str, wanted: bool | None, unit: str = "rows") -> Iterator[Advance]:
     """By default a notebook shows it only once the work has taken a second, since it cannot be wiped there."""
-    in_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
-    if not (
-        in_terminal or "ipykernel" in sys.modules and "IPython" in sys.modules and _in_notebook()
-        if wanted is None
-        else wanted
-    ):
+    if not _is_shown(wanted):
         yield ignore
         return
     from tqdm import tqdm
 
-    with tqdm(
-        desc=doing, total=total, unit=f" {unit}", unit_scale=True, leave=False, delay=not (wanted or in_terminal)
-    ) as bar:
-        yield bar.update
+    bars, delay = (_notice.get() or _Compiling()).bars, not (wanted or _in_terminal())
+    with tqdm(desc=doing, total=total, unit=f" {unit}", unit_scale=True, leave=False, delay=delay) as bar:
+        bars.append(bar)
+        try:
+            yield bar.update
+        finally:
+            bars.pop()
+
+
+def _is_shown(wanted: bool | None) -> bool:
+    return _in_terminal() or _in_notebook() if wanted is None else wanted
+
+
+def _in_terminal() -> bool:
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
 
 
 def _in_notebook() -> bool:
+    if "ipykernel" not in sys.modules or "IPython" not in sys.modules:
+        return False
     return hasattr(sys.modules["IPython"].get_ipython(), "kernel")

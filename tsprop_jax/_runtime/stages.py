@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from tsprop_jax._runtime.compiling import OPTIONS, SMALL_OPTIONS
+from tsprop_jax._runtime.compiling import OPTIONS, QUICK_OPTIONS, SMALL_OPTIONS
+from tsprop_jax._runtime.host import quickly
 from tsprop_jax._runtime.programs import compiled_by_text, on_one_cpu
 from tsprop_jax._runtime.rowwise import Kernel, on_the_host, primitive
 
@@ -126,7 +127,8 @@ def _with_first_tiers(jaxpr: Any) -> Any:
         results = run(*values)
         return results[: len(jaxpr.outvars)], jnp.array([x.all() for x in results[len(jaxpr.outvars) :]]).all()
 
-    return compiled_by_text(program, _types((*jaxpr.constvars, *jaxpr.invars)), OPTIONS)
+    options = OPTIONS | (QUICK_OPTIONS if quickly.get() else {})
+    return compiled_by_text(program, _types((*jaxpr.constvars, *jaxpr.invars)), options)
 
 
 class _Traced:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from tsprop_jax._driver import Driver
+from tsprop_jax._driver.progress import telling_of_compilations
 from tsprop_jax._policies import MARKS
 from tsprop_jax._policies.parameters import FAMILY_NAMES
 from tsprop_jax._propensity.request import warns_of_nan
@@ -77,7 +78,8 @@ def job(function: Callable[P, T]) -> Callable[P, T]:
         token = warns_of_nan.set(False)  # each such row gets an error of its own
         try:
             check_values(kwargs)
-            return function(*args, **kwargs)
+            with telling_of_compilations(kwargs.get("progress")):
+                return function(*args, **kwargs)
         except LogError as error:
             raise LogError(worded(str(error))) from None
         finally:
