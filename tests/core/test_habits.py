@@ -141,7 +141,7 @@ def test_second_derivatives_in_each_parameter_are_stored_apart():
         return jax.scipy.special.log_ndtr((loc - 1) / jnp.hypot(scale, 0.7))
 
     for which in (0, 1):
-        assert jax.hessian(ours, which)(0.0, 1.0) == pytest.approx(jax.hessian(closed_form, which)(0.0, 1.0), rel=1e-2)
+        np.testing.assert_allclose(*(jax.hessian(x, which)(0.0, 1.0) for x in (ours, closed_form)), rtol=1e-2)
 
 
 def test_correlated_arms_refuse_second_derivatives():

@@ -97,6 +97,7 @@ def test_training_is_seeded_traces_once_and_survives_rare_actions():
     assert len(traces) == 2 * 4 and all(traces)  # to check the log, to start the moments, for looks, and for steps
 
 
+@pytest.mark.thorough
 def test_both_measures_give_the_closed_forms_gradient():
     """Of two arms' weighted reward and exploration. The third arm is masked."""
     log, params = uniform_log(90), np.array([[0.4, -0.2, 5.0], [0.1, -0.3, 0.2]], np.float32)

@@ -63,5 +63,5 @@ def call_stored(function: Callable[..., Any], static: tuple[Any, ...], *argument
     if not on_one_cpu(leaves) or not all(hasattr(x, "dtype") for x in leaves):
         return _jitted(function, static)(*arguments)
     types = tuple((x.shape, x.dtype) for x in leaves)
-    settings = x64_enabled(), jax.config.jax_default_prng_impl, jax.config.jax_threefry_partitionable
+    settings = x64_enabled(), jax.default_prng_impl.value, jax.threefry_partitionable.value
     return _compiled(function, static, structure, types, *settings)(*leaves)

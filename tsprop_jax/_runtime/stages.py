@@ -69,7 +69,8 @@ def _compiled_stage(whole: Any, equations: list[Any], needed_later: set[Any]) ->
 def _stages(jaxpr: Any) -> list[_Stage]:
     """Kernels run as early as they can, and all else as late as it can, so that little passes between the stages."""
     kernels_before: dict[Any, int] = collections.defaultdict(int)  # the longest chain of them that leads to a value
-    kernels, plain = collections.defaultdict(list), collections.defaultdict(list)
+    kernels: dict[int, list[Any]] = collections.defaultdict(list)  # by turn
+    plain: dict[int, list[Any]] = collections.defaultdict(list)
     for equation in jaxpr.eqns:
         turn = max((kernels_before[x] for x in _variables(equation.invars)), default=0)
         kernels_before.update(dict.fromkeys(equation.outvars, turn + _is_kernel(equation)))
@@ -137,7 +138,7 @@ class _Traced:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], light: bool) -> None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._jaxpr, self._constants, self._structure = traced.jaxpr, traced.consts, jax.tree.structure(shapes)
-        self._shortcut, self._credit = (_with_first_tiers(self._jaxpr), _MOST_CREDIT) if light else (None, 0)
+        self._shortcut, self._credit = _with_first_tiers(self._jaxpr) if light else None, _MOST_CREDIT
 
     @functools.cached_property
     def _stages(self) -> list[_Stage]:
