@@ -1,198 +1,275 @@
-"""Searches the promised range at random against the oracle, with the awkward corners over-represented.
+"""Hunts for rows of independent arms that break an accuracy promise. `search_correlated.py` does so for the others.
 
-    python -m tests.search ROWS_PER_FAMILY [SEED] [FAMILY ...]
+    python -m tests.search --families Normal Beta --arms 5 100 --schedules numpy cpu --gradients
 
-Prints each quantity's worst error as a share of its promise, and every row above 1.
+It starts from rows with structure, which random rows never have. Then it climbs: each round nudges the rows whose
+errors are largest, and keeps the worst. It prints each quantity's worst error as a share of its promise, and the row
+if that is above 1. A NaN counts as a miss. The exit status says whether anything was found.
 """
 
+import argparse
+import contextlib
+import itertools
 import sys
 import warnings
+from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 
 import tsprop_jax as tp
-from tests.shared import oracle
-from tsprop_jax._runtime.host import one_off
+from tests import grouped
+from tsprop_jax._runtime import host, rowwise
 
-DEPTH = 3
+FAMILIES = ["Normal", "Beta", "Gamma", "StudentT"]
+BATCH = 24  # rows in a round. It never changes, so that each kernel is compiled once
 
 
 def log_uniform(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
-def normal_row(rng, n, single):
-    scale = log_uniform(rng, 1, rng.choice([1.001, 3, 10, 1e3, 1e6]), n)
-    if rng.random() < 0.2:
-        scale = rng.choice([scale.min(), scale.max()], n)
-    spread = rng.choice([scale.min(), np.median(scale), scale.max()]) if rng.random() < 0.6 else scale
-    loc = rng.normal(size=n) * spread * rng.choice([1e-3, 0.3, 1, 3, 10])
-    unit = log_uniform(rng, 1e-6, 1e3)
-    return (loc + rng.choice([0, 0, 100]) * scale.max()) * unit, scale * unit
+# Each structure gives its groups' centres, widths and sizes. The first group is one arm: the one that is played.
 
 
-def beta_row(rng, n, single):
-    most, kind = 1e7 if single else 1e10, rng.integers(5)
-    if kind == 0:
-        return log_uniform(rng, 0.01, most, n), log_uniform(rng, 0.01, most, n)
-    if kind == 1:
-        return log_uniform(rng, 0.01, 5, n), log_uniform(rng, 0.01, 5, n)
-    trials = log_uniform(rng, *[(1, most), (100, 1e5), (most / 100, most)][kind - 2], n)
-    logit = rng.uniform(-7, 7)
-    rate = 1 / (1 + np.exp(-logit))
-    logit += rng.normal(size=n) * rng.choice([0.1, 1, 4]) / np.sqrt(1 + trials * rate * (1 - rate))
-    prior = rng.choice([0.01, 0.5, 1])
-    return tuple(np.minimum(prior + trials / (1 + np.exp(sign * logit)), most) for sign in (-1, 1))
+def crowd(rng, n):
+    return [rng.uniform(-1, 5), 0], [log_uniform(rng, 0.05, 3), 1], [1, n - 1]
 
 
-def gamma_row(rng, n, single):
-    most = 1e7 if single else 1e6  # past this, SciPy's incomplete gamma in the oracle misses the float64 promise
-    shape = log_uniform(rng, *[(0.01, most), (0.01, 5), (1, 1e4), (most / 100, most)][rng.integers(4)], n)
-    noise = rng.normal(size=n) * rng.choice([0.1, 1, 4]) / np.sqrt(1 + shape)
-    return shape, np.clip(shape * log_uniform(rng, 0.1, 10) * np.exp(noise), 0.01, most)
+def one_of_a_crowd(rng, n):
+    return [0, 0, rng.uniform(0, 5)], [1, 1, log_uniform(rng, 0.01, 3)], [1, n - 2, 1]
 
 
-def student_row(rng, n, single):
-    return log_uniform(rng, 1, rng.choice([1.001, 5, 1e3]), n), *normal_row(rng, n, single)
+def two_crowds(rng, n):
+    some = int(log_uniform(rng, 1, n))
+    return [*rng.uniform(-1, 4, 2), 0], [*log_uniform(rng, 0.03, 3, 2), 1], [1, some, n - 1 - some]
 
 
-FAMILIES = {
-    "Normal": (normal_row, "normal"),
-    "Beta": (beta_row, "beta"),
-    "Gamma": (gamma_row, "gamma"),
-    "StudentT": (student_row, "student_t"),
-}
+def narrow_crowd(rng, n):
+    return [rng.normal(0, 2), 0], [1, log_uniform(rng, 1e-6, 0.3)], [1, n - 1]
 
 
-def draw_rows(family, n_rows, n_arms, single, rng):
-    make, name = FAMILIES[family]
-    rows = np.array([make(rng, n_arms, single) for _ in range(n_rows)])
-    rows = rows.astype(np.float32).astype(np.float64) if single else rows
-    mask = rng.random((n_rows, n_arms)) < rng.choice([0.2, 0.6, 1, 1], (n_rows, 1))
-    mask[:, 0] = True
-    truth = np.full((n_rows, n_arms, DEPTH), -np.inf)
-    for row, available, out in zip(rows, mask, truth, strict=True):
-        depth = min(DEPTH, available.sum())
-        with np.errstate(all="ignore"):
-            out[available, :depth] = oracle().log_slate(getattr(oracle(), name)(*row[:, available]), depth)
-    return rows, mask, truth
+def outliers(rng, n):
+    return [*rng.normal(0, 8, 3), 0], [*log_uniform(rng, 1e-3, 1e3, 3), 1], [1, 1, 1, n - 3]
 
 
-def shares_of_promise(family, rows, mask, truth, single):
-    """For each quantity, each row's error over what is promised."""
-    pick = 0 if single else 1
-    absolute = ((2e-6, 1e-10) if family == "Normal" else (1e-5, 1e-9))[pick]
-    first = (1e-5 if family == "Normal" else 1e-4, 1e-8)[pick]
-    n_rows, n_arms = mask.shape
-    with jax.enable_x64(not single):
-        values = np.where(mask[:, None], rows, np.nan).astype(np.float32 if single else np.float64)
-        posterior = getattr(tp, family)(*values.swapaxes(0, 1))
-        each = getattr(tp, family)(*np.repeat(values, n_arms, 0).swapaxes(0, 1))
-        action, options = np.tile(np.arange(n_arms), n_rows), {"mask": np.repeat(mask, n_arms, 0)}
-        position = np.repeat(np.arange(n_rows) % (DEPTH - 1) + 1, n_arms)
-        p, slate = tp.propensities(posterior, mask=mask), tp.slate_propensities(posterior, DEPTH, mask=mask)
-        top = np.asarray(tp.log_propensity(each, action, **options), float).reshape(mask.shape)
-        later = np.asarray(tp.log_propensity(each, action, position=position, **options), float).reshape(mask.shape)
+def narrow_beside_wide(rng, n):
+    widths = [log_uniform(rng, 1e-6, 1e-2), *log_uniform(rng, 0.1, 1, 4)]
+    return rng.normal(0, 0.5, 5), widths, [1, 1, 1, 1, rng.choice([1, n])]
 
-    def relative(ours, theirs):
-        return np.where(theirs > np.log((1e-6, 1e-12)[pick]), np.abs(np.expm1(ours - theirs)) / 1e-3, 0)
 
-    with np.errstate(all="ignore"):
-        best = truth[..., 0]
-        in_logs = np.where(best > np.log(1e-250), np.abs(top - best) / np.maximum(1, -best) / first, 0)
-        return {
-            "propensities": np.abs(np.asarray(p) - np.exp(best)).max(1) / absolute,
-            "slates": np.abs(np.asarray(slate) - np.exp(truth)).max((1, 2)) / absolute,
-            "log, first position": (relative(top, best) if family == "StudentT" else in_logs).max(1),
-            "log, later positions": relative(later, truth[np.arange(n_rows), :, position[::n_arms]]).max(1),
+def ladder(rng, n):
+    widths = rng.permutation(log_uniform(rng, 0.07, 0.8) ** np.arange(6))
+    return widths * rng.normal(rng.choice([-3, 0, 3]), 1, 6), widths, [1, *[max((n - 1) // 5, 1)] * 5]
+
+
+def near_ties(rng, n):
+    narrow, order = log_uniform(rng, 1e-6, 0.1), rng.permutation(5)
+    centres = np.r_[rng.normal(0, narrow, 3), rng.normal(0, 1.5, 2)]
+    return centres[order], np.r_[narrow * rng.uniform(1, 3, 3), 1, 1][order], [1, 1, 1, 1, rng.choice([1, n])]
+
+
+def scattered(rng, n):
+    return rng.normal(0, rng.choice([0.3, 1, 5]), 6), log_uniform(rng, 0.1, 1, 6), [1, *[max((n - 1) // 5, 1)] * 5]
+
+
+STRUCTURES = crowd, one_of_a_crowd, two_crowds, narrow_crowd, outliers, narrow_beside_wide, ladder, near_ties, scattered
+
+
+class Sketch(NamedTuple):
+    """A row, in terms that suit any family."""
+
+    centres: np.ndarray
+    widths: np.ndarray
+    sizes: np.ndarray
+    df: np.ndarray
+    unit: float  # of the centres and widths, on the family's own axis
+    origin: float
+
+
+def start(rng, structure, n_arms):
+    centres, widths, sizes = (np.array(x, float) for x in structure(rng, n_arms))
+    df = log_uniform(rng, 1, rng.choice([1.001, 10, 1e3]), len(sizes))
+    return Sketch(centres, widths, sizes, df, log_uniform(rng, 1e-3, 10), rng.choice([0, rng.uniform(-7, 7)]))
+
+
+def nudged(rng, row):
+    stride, n = log_uniform(rng, 0.01, 1), len(row.sizes)
+
+    def noise(size=n):
+        return stride * rng.normal(size=size) * (rng.random(size) < 0.5)
+
+    widths, df = row.widths * np.exp(noise() / 2), np.maximum(row.df * np.exp(noise()), 1)
+    sizes = np.r_[1, row.sizes[1:] * np.exp(noise(n - 1))]
+    centres = row.centres + noise() * (row.widths if rng.random() < 0.7 else rng.choice(row.widths))
+    return Sketch(centres, widths, sizes, df, row.unit * np.exp(noise(None)), row.origin)
+
+
+def realised(row, family, n_arms, double):
+    """The groups' parameters, inside the promised range and exact in the dtype, and their sizes."""
+    sizes = np.diff(np.minimum(np.maximum(row.sizes.round(), 0).cumsum(), n_arms), prepend=0).astype(int)
+    centre, width = row.origin + row.unit * row.centres, row.unit * np.maximum(row.widths, row.widths.max() / 1e6)
+    if family in ("Normal", "StudentT"):
+        parameters = np.array([row.df, centre, width][family == "Normal" :])
+    else:
+        odds = np.exp(centre.clip(-30, 30))
+        counts = np.array([1 + odds, 1 + 1 / odds] if family == "Beta" else [odds / odds, 1 / odds]) / width**2
+        most = 1e10 if double else 1e7
+        parameters = np.clip(counts * np.minimum(most / counts.max(0), 1), 0.01, most)
+    return parameters[:, sizes > 0].astype(np.float64 if double else np.float32).astype(float), sizes[sizes > 0]
+
+
+@contextlib.contextmanager
+def scheduled(schedule):
+    """Gives what to wrap a function in, so that it runs on that schedule."""
+    traced = rowwise._traced
+    if schedule == "accelerator":
+        with mock.patch.object(rowwise, "_traced", lambda *x, **named: traced(*x, **named | {"way": schedule})):
+            yield jax.jit
+    else:
+        with host.one_off(schedule == "numpy"):
+            yield lambda function: function
+
+
+def true_slate(family, parameters, sizes, depth):
+    truth = grouped.slate(family, parameters, sizes, depth)
+    rare = truth[0, 0] < 1e-20 and family != "StudentT"
+    return grouped.slate(family, parameters, sizes, depth, lowest=-640) if rare else truth
+
+
+class Judge:
+    """Measures errors as shares of the promises in docs/methods.md."""
+
+    def __init__(self, family, n_arms, double, depth=3, wrap=lambda function: function, gradients=False):
+        self.family, self.n_arms, self.double, self.depth = family, n_arms, double, min(depth, n_arms)
+        self.absolute = ((2e-6, 1e-10) if family == "Normal" else (1e-5, 1e-9))[double]
+        self.in_logs = (1e-5 if family == "Normal" else 1e-4, 1e-8)[double]
+        self.least = (1e-6, 1e-12)[double]  # of a chance that has a relative promise at a later position
+
+        def played(position):
+            return lambda x, mask: tp.log_propensity(x, 0, position=position(len(mask)), mask=mask)
+
+        self.calls = {
+            "propensities": lambda x, mask: tp.propensities(x, mask=mask)[..., None],
+            "slates": lambda x, mask: tp.slate_propensities(x, self.depth, mask=mask),
+            "first position": played(lambda n: None),
+            "any position": played(lambda n: np.arange(n) % self.depth),
         }
+        for name in ("first position", "any position") if gradients else ():
+            self.calls[f"gradient, {name}"] = jax.grad(lambda *x, call=self.calls[name]: call(*x).sum())
+        self.calls = {name: wrap(call) for name, call in self.calls.items()}
 
+    def _run(self, name, rows, repeats=1):
+        values = np.full((len(rows), len(rows[0][0]), self.n_arms), np.nan, np.float64 if self.double else np.float32)
+        for out, (parameters, sizes) in zip(values, rows, strict=True):
+            out[:, : sum(sizes)] = np.repeat(parameters, sizes, 1)
+        values = values.repeat(repeats, 0).swapaxes(0, 1)
+        with jax.enable_x64(self.double), warnings.catch_warnings(action="ignore"):
+            result = self.calls[name](getattr(tp, self.family)(*values), ~np.isnan(values[0]))
+            result = np.stack(jax.tree.leaves(result), 1).astype(float)
+        return result.reshape(len(rows), repeats, *result.shape[1:])
 
-def gradient_shares(family, rows, mask, truth, single, rng):
-    """Each row's error in one entry of one arm's gradient, against a central difference of the oracle."""
-    action = np.array([rng.choice(np.flatnonzero(available)) for available in mask])
-    with jax.enable_x64(not single):
-        posterior = getattr(tp, family)(*rows.astype(np.float32 if single else np.float64).swapaxes(0, 1))
-        slopes = jax.grad(lambda x: tp.log_propensity(x, action, mask=mask).sum())(posterior)
-    shares = np.zeros(len(rows))
-    for i, slope in enumerate(np.stack(jax.tree.leaves(slopes), 1).astype(float)):
-        if not np.log(1e-6 if family == "StudentT" else 1e-200) < truth[i, action[i], 0] < np.log(0.99):
-            continue
-        if not 0 < (largest := np.abs(slope).max()) < np.inf:
-            shares[i] = np.inf
-            continue
-        entry = np.unravel_index(np.argsort(-np.abs(slope), None)[rng.integers(3)], slope.shape)
-        positive = list(getattr(tp, family)._rules)[entry[0]] != "loc"
-        step = np.zeros_like(slope)
-        step[entry] = min(1e-4 / largest, 1e-4 * rows[i][entry] if positive else 1e-3 * rows[i][-1][mask[i]].max())
+    def _log_share(self, log_p, p, position):
         with np.errstate(all="ignore"):
-            ends = [rows[i] + sign * step for sign in (1, -1)]
-            tables = [getattr(oracle(), FAMILIES[family][1])(*x[:, mask[i]]) for x in ends]
-            up, down = (oracle().log_slate(x, 1)[mask[i, : action[i]].sum(), 0] for x in tables)
-        noise = 1e-11 * max(1, -up) / step[entry]  # of the difference itself
-        error = abs((up - down) / (ends[0] - ends[1])[entry] - slope[entry])
-        shares[i] = error / ((1e-3 if single else 1e-6) * largest + noise)
-    return shares
+            shares, miss = [abs(np.exp(log_p) - p) / self.absolute], abs(log_p - np.log(p))
+        if position == 0 and self.family != "StudentT":
+            return np.max([*shares, miss / max(1, -np.log(p)) / self.in_logs if p > 1e-250 else 0])
+        return np.max([*shares, miss / 1e-3 if p > self.least else 0])
+
+    def _gradient_share(self, slope, parameters, sizes, p, position, rng):
+        """Of the largest entry and of one other, against central differences."""
+        if not (1e-200 if position == 0 and self.family != "StudentT" else self.least) < p < 0.99:
+            return 0.0
+        slope = slope[:, np.cumsum(sizes) - 1]
+        if not np.isfinite(largest := np.abs(slope).max()):
+            return np.inf
+        shares, names = [], list(getattr(tp, self.family)._rules)
+        for flat in (np.abs(slope).argmax(), rng.integers(slope.size)):
+            i, group = entry = np.unravel_index(flat, slope.shape)
+            smooth_over = parameters[-1 if names[i] == "loc" else i, group]
+            if self.family in ("Beta", "Gamma"):
+                smooth_over /= np.sqrt(1 + parameters[: 1 + (self.family == "Beta"), group].min())
+            step = np.zeros_like(parameters)
+            step[entry] = min(1e-4 / (largest * sizes[group] + 1e-300), 1e-4 * smooth_over)
+            ends = parameters + step, parameters - step
+            up, down = (np.log(true_slate(self.family, x, sizes, position + 1)[0, position]) for x in ends)
+            run = (ends[0] - ends[1])[entry] * sizes[group]
+            noise = 1e-11 * max(1, -up) / run  # of the difference itself
+            allowed = (1e-3, 1e-6)[self.double] * largest + noise
+            shares.append(abs((up - down) / run - slope[entry]) / allowed if run else 0)
+        return np.max(shares)
+
+    def shares(self, rows, rng):
+        """For each quantity, each row's error over what is promised. A row is its groups' parameters and sizes."""
+        truths, found = [true_slate(self.family, *row, self.depth) for row in rows], {}
+        for name in self.calls:
+            depth, shares = self.depth if name.endswith(("any position", "slates")) else 1, []
+            results = self._run(name, rows, depth if "position" in name else 1)
+            for result, (parameters, sizes), truth in zip(results, rows, truths, strict=True):
+                if "gradient" in name:
+                    position = rng.integers(depth)
+                    share = self._gradient_share(result[position], parameters, sizes, truth[0, position], position, rng)
+                elif "position" in name:
+                    share = np.max([self._log_share(result[i, 0], truth[0, i], i) for i in range(depth)])
+                else:
+                    share = np.abs(result[0, 0, : sum(sizes)] - truth[:, :depth].repeat(sizes, 0)).max() / self.absolute
+                shares.append(share)
+            found[name] = np.nan_to_num(shares, nan=np.inf, posinf=np.inf)
+        return found
 
 
-def correlated(n_rows, n_arms, rng):
-    """A shift that all arms share changes no propensity, so the independent oracle serves near-singular rows."""
-    scale = log_uniform(rng, 1, rng.choice([1.5, 10, 1e3], (n_rows, 1)), (n_rows, n_arms))
-    loc = rng.normal(size=scale.shape) * np.median(scale, 1, keepdims=True) * rng.choice([0.1, 1, 3], (n_rows, 1))
-    truth = np.array([oracle().log_slate(oracle().normal(*row), 1)[:, 0] for row in zip(loc, scale, strict=True)])
-    posterior = tp.MultivariateNormal(loc, scale[..., None] ** 2 * np.eye(n_arms) + 4)
-    action = rng.integers(n_arms, size=n_rows)
-    own, log_p = truth[np.arange(n_rows), action], np.asarray(tp.log_propensity(posterior, action))
-    shares = {
-        "propensities": np.abs(tp.propensities(posterior) - np.exp(truth)).max(1) / 2e-4,
-        "log": np.where(own > np.log(1e-12), np.abs(np.expm1(log_p - own)) / 0.02, 0),
+def hunt(judge, rounds, rng):
+    """Each quantity's worst share, and its row. The first third of the rounds start afresh, and the rest climb."""
+    worst = {}  # for each quantity and structure, so that one hill does not take all the climbers
+    structures = itertools.cycle(STRUCTURES)
+    for turn in range(rounds):
+        if turn <= rounds // 3:
+            sketches = [(x, start(rng, x, judge.n_arms)) for x in itertools.islice(structures, BATCH)]
+        else:
+            hills = [
+                sorted((key for key in worst if key[0] == name), key=lambda key: -worst[key][0]) for name in judge.calls
+            ]
+            keys = [hills[i % len(hills)][min(rng.geometric(0.4), len(STRUCTURES)) - 1] for i in range(BATCH)]
+            sketches = [(key[1], nudged(rng, worst[key][1])) for key in keys]
+        rows = [realised(sketch, judge.family, judge.n_arms, judge.double) for _, sketch in sketches]
+        for name, shares in judge.shares(rows, rng).items():
+            for share, (structure, sketch), row in zip(shares, sketches, rows, strict=True):
+                if share > worst.get((name, structure), [-1])[0]:
+                    worst[name, structure] = share, sketch, row
+    return {
+        name: max(((x[0], x[2]) for key, x in worst.items() if key[0] == name), key=lambda x: x[0])
+        for name in judge.calls
     }
-    for name, share in shares.items():
-        print(f"correlated {n_arms} arms, {name}: {np.nanmax(share):.2g}, {np.sum(~(share <= 1))} bad", flush=True)
 
 
-def shared_weights(n_rows, n_arms, n_weights, rng):
-    """Counts the rows that miss what was asked. The oracle's own error counts against us."""
-    factor = rng.normal(size=(n_rows, n_arms, n_weights)) * log_uniform(rng, 0.1, 1, (n_rows, 1, n_weights))
-    loc = (factor @ rng.normal(size=(n_rows, n_weights, 1)))[..., 0] * rng.choice([0.3, 1, 3], (n_rows, 1))
-    position = rng.integers(DEPTH, size=n_rows) * (rng.random(n_rows) < 0.3)
-    order = np.argsort(-loc - (factor @ rng.normal(size=(n_rows, n_weights, 1)))[..., 0])
-    action = order[np.arange(n_rows), position]
-    truth = np.array(
-        [oracle().low_rank(*row, DEPTH, 20)[i] for *row, i in zip(loc, factor, action, position, strict=True)]
-    )
-    for rtol in (None, 0.03):
-        p = np.exp(tp.log_propensity(tp.LowRankNormal(loc, factor), action, position=position, rtol=rtol))
-        share = np.abs(p - truth) / np.maximum(2e-4, (rtol or 0) * truth)
-        print(f"{n_arms} arms, {n_weights} weights, rtol={rtol}: {share.max():.2g}, {np.mean(~(share <= 1)):.1%} miss")
-
-
-def main(n_rows, seed=0, *families):
-    warnings.simplefilter("ignore")  # a NaN is reported below, with its row
-    for family in families or (*FAMILIES, "correlated", "shared"):
-        if family == "shared":
-            for sizes in ((int(n_rows), 10, 4), (int(n_rows) // 3, 30, 8), (int(n_rows) // 5, 50, 16)):
-                shared_weights(*sizes, np.random.default_rng(int(seed)))
-            continue
-        if family == "correlated":
-            for n_arms, share in ((10, 5), (20, 25)):
-                correlated(int(n_rows) // share, n_arms, np.random.default_rng(int(seed)))
-            continue
-        for single in (True, False):
-            for n_arms, count in ((10, int(n_rows) * 9 // 20), (50, int(n_rows) // 20))[: 1 + (int(n_rows) >= 1000)]:
-                rng = np.random.default_rng([int(seed), single])
-                rows, mask, _ = drawn = draw_rows(family, count, n_arms, single, rng)
-                shares = shares_of_promise(family, *drawn, single)
-                with one_off():
-                    shares |= {f"{name}, in NumPy": x for name, x in shares_of_promise(family, *drawn, single).items()}
-                shares["gradient"] = gradient_shares(family, *(x[: count // 3] for x in drawn), single, rng)
-                for name, share in shares.items():
-                    bad = np.flatnonzero(~(share <= 1))
-                    print(f"{family} float{32 if single else 64} {n_arms} arms, {name}: {share.max():.2g}", flush=True)
-                    for i in bad[np.argsort(mask[bad].sum(1))][:2]:
-                        print(f"  one of {len(bad)}: {share[i]:.2g} at {rows[i][:, mask[i]].tolist()}", flush=True)
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--families", nargs="+", default=FAMILIES, choices=FAMILIES)
+    parser.add_argument("--bits", nargs="+", type=int, default=[32, 64], choices=[32, 64])
+    parser.add_argument("--arms", nargs="+", type=int, default=[2, 6, 60, 150, 1000])
+    schedules = ["numpy", "cpu", "accelerator"]
+    parser.add_argument("--schedules", nargs="+", default=schedules, choices=schedules)
+    parser.add_argument("--positions", type=int, default=3)
+    parser.add_argument("--gradients", action="store_true", help="slow to compile; NumPy has none")
+    parser.add_argument("--rounds", type=int, default=30)
+    parser.add_argument("--seed", type=int, default=0)
+    options, n_found = parser.parse_args(), 0
+    for family, bits, n_arms, schedule in itertools.product(
+        options.families, options.bits, options.arms, options.schedules
+    ):
+        with scheduled(schedule) as wrap:
+            gradients = options.gradients and schedule != "numpy"
+            judge = Judge(family, n_arms, bits == 64, options.positions, wrap, gradients)
+            found = hunt(judge, options.rounds, np.random.default_rng([options.seed, bits, n_arms]))
+        shares = "; ".join(f"{name} {share:.2g}" for name, (share, _) in found.items())
+        print(f"{family} float{bits}, {n_arms} arms, {schedule}: {shares}", flush=True)
+        for name, (share, (parameters, sizes)) in found.items():
+            if share > 1:
+                n_found += 1
+                print(f"  {name}: {parameters.tolist()}, {sizes.tolist()}", flush=True)
+    return n_found > 0
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    sys.exit(main())

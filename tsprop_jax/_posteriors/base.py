@@ -138,6 +138,7 @@ class Independent(Posterior):
 
     _from_densities: ClassVar[bool] = False  # whether the grid gets CDFs by summing densities, and not from `_bulk`
     _log_concave: ClassVar[bool] = True
+    _log_promise: ClassVar[tuple[float, float]] = (1e-4, 1e-8)  # the error of log p over max(1, |log p|), by dtype
 
     @classmethod
     def _accepts(cls, parameters: Parameters) -> Array:

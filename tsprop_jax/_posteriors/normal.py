@@ -21,6 +21,7 @@ class Normal(Independent):
     _placing = ("loc",)
     _methods = ("quadrature", "qmc")
     _promise = (2e-6, 1e-10)
+    _log_promise = (1e-5, 1e-8)
 
     def __init__(self, loc: Any, scale: Any) -> None:
         super().__init__(loc, scale)

@@ -1,84 +1,161 @@
-"""Assembles kernels into tiers for independent arms. Cached, because a kernel's identity keys its compilation."""
+"""Which tiers each call on independent arms runs, in order. A row goes to the first that can vouch for it.
+
+The public functions are cached, because a kernel's identity keys its compilation.
+"""
 
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from tsprop_jax._kernels.independent import closed_form, contenders, grid, rare, slates, tails
+from tsprop_jax._kernels.independent import closed_form, contenders, grid, pair, rare, slates, tails
 from tsprop_jax._kernels.independent.arms import are_smooth
+from tsprop_jax._kernels.independent.nodes import Effort
+from tsprop_jax._posteriors import Normal
 from tsprop_jax._runtime.rowwise import Kernel
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 
-_SHALLOW = 8  # positions that one march covers when the deepest is not known until run time
-_DEEPEST_ON_GRID = 16
-_WIDTHS = 64, 192  # the numbers of slots that a large row's contenders are gathered into
+# These sizes were tuned on the benchmarks' problems. They decide which tier serves a row, and never its accuracy.
+
+# The nodes of the small grid, which serves most rows, and of the large one. Float64 takes twice as many.
+_NODES_FIRST_POSITION, _NODES_SLATE = (48, 160), (96, 320)
+_NODES_FROM_DENSITIES, _NODES_FROM_DENSITIES_SLATE = (64, 160), (88, 256)  # heavy tails count as a slate
+_FINER = 1.6  # a row that fails its check is tried again with this many times the nodes
+_RARE_NODES = 32, 72  # of a rare action's own grid, in float32 and float64
+_FEW_SLOTS, _MANY_SLOTS = 64, 192  # a catalogue's contenders are gathered into these, if that halves the arms
+_DEEPEST_ON_GRID = 16  # positions
+_SHALLOW = 8  # positions that a first march covers, when far deeper ones may be asked for
+
+# How much goes into one block, so that its working arrays stay in a CPU's cache.
+_GRID_ARMS = 3000  # rows times arms, where the grid takes a few nodes at a time
+_GRID_VALUES = 130_000  # rows times arms times nodes, where it takes all at once
+_RARE_ARMS, _MARCH_ARMS = 2048, 1024  # rows times arms; for a march, times positions too
+_FEWEST_GRID_ROWS, _MARCH_ROWS, _PAIR_ROWS = 32, 32, 2048
+_HUGE_MARCH = 4096  # arms times positions from which a march takes one row at a time
+# The numbers that an accelerator holds for each arm of a row, while it gathers contenders or serves a rare action.
+_GATHERING_VALUES, _RARE_VALUES = 8, 256
+
 # NumPy gets through this many arms, over all rows, in about the time that compiling the tier would take.
-_NUMPY_ON_GRID, _NUMPY_MARCHING = 2_000_000, 40_000
+_NUMPY_PAIR, _NUMPY_SMALL_GRID, _NUMPY_RARE, _NUMPY_MARCH = 10_000_000, 2_000_000, 1_000_000, 40_000
 
 
-def _node_counts(family: Any, double: bool, depth: int) -> tuple[int, ...]:
-    """The most nodes in each grid tier. A small grid is tried first, wherever every row takes that many."""
-    if not family._from_densities:
-        return tuple(n * (1 + double) for n in ((96, 320) if depth > 1 else (48, 160)))
-    small, large = (64, 160) if depth == 1 and family._log_concave else (88, 256)
-    return (2 * small, 2 * large) if double else (small, large)
+class _Job(NamedTuple):
+    family: Any
+    n_arms: int
+    double: bool
+
+    @property
+    def is_normal_pair(self) -> bool:
+        return self.n_arms == 2 and issubclass(self.family, Normal)
+
+    def node_counts(self, depth: int) -> tuple[int, int]:
+        if not self.family._from_densities:
+            small, large = _NODES_FIRST_POSITION if depth == 1 else _NODES_SLATE
+        elif depth == 1 and self.family._log_concave:
+            small, large = _NODES_FROM_DENSITIES
+        else:
+            small, large = _NODES_FROM_DENSITIES_SLATE
+        return (2 * small, 2 * large) if self.double else (small, large)
 
 
-def _grid_tiers(
-    function: Callable[..., Any], family: Any, n_arms: int, double: bool, widths: tuple[int, ...], **options: Any
-) -> list[Tier]:
-    tiers, counts = [], _node_counts(family, double, options.get("depth", 1))
-    widths = (*(width for width in widths if 2 * width <= n_arms), n_arms)
-    for width, most_nodes in [*((widths[0], n) for n in counts[:-1]), *((width, counts[-1]) for width in widths)]:
-        kernel = function if width == n_arms else partial(contenders.among_contenders, function, width)
-        rows = (
-            max(fitting(130_000, width * most_nodes), 32)
-            if family._from_densities
-            else max(fitting(3000 // (1 + (function is grid.slate and options["depth"] > 1)), width), 32)
-        )
-        in_numpy = _NUMPY_ON_GRID * counts[0] // most_nodes // (1 + double)
-        on_cpu = family._from_densities or most_nodes == counts[-1]
-        size = max(width * most_nodes * (options["depth"] if function is grid.slate else 1) * (1 + double), 8 * n_arms)
-        tiers.append(Tier(partial(kernel, family, most_nodes=most_nodes, **options), rows, in_numpy, on_cpu, size))
-    return tiers
+def _pair(job: _Job, function: Callable[..., Any]) -> Tier:
+    return Tier(partial(function, job.family), _PAIR_ROWS, _NUMPY_PAIR, size=_GATHERING_VALUES * job.n_arms)
 
 
-def _march_tier(function: Callable[..., Any], family: Any, n_arms: int, **options: Any) -> Tier:
-    size = n_arms * options["depth"]
-    rows = max(fitting(1024, size, 32), SMALLEST_BLOCK if size < 4096 else 1)
-    return Tier(partial(function, family, **options), rows, _NUMPY_MARCHING // options["depth"])
+def _grid(job: _Job, function: partial[Any], slots: int, effort: Effort) -> Tier:
+    """`function` on a shared grid, for the contenders that fit in `slots`."""
+    depth = function.keywords.get("depth", 1)
+    kept = depth if function.func is grid.slate else 1  # positions held for each arm
+    if job.family._from_densities:
+        rows = fitting(_GRID_VALUES, slots * effort.fixed)
+    else:
+        rows = fitting(_GRID_ARMS, slots * min(kept, 2))
+    if slots < job.n_arms:
+        function = partial(contenders.among_contenders, function.func, slots, **function.keywords)
+    return Tier(
+        partial(function, job.family, effort=effort),
+        rows=max(rows, _FEWEST_GRID_ROWS),
+        in_numpy=_NUMPY_SMALL_GRID * job.node_counts(depth)[0] // effort.fixed // (2 if job.double else 1),
+        size=max(slots * effort.fixed * kept * (2 if job.double else 1), _GATHERING_VALUES * job.n_arms),
+    )
+
+
+def _grids(job: _Job, function: partial[Any], *, gather: bool = True) -> tuple[Tier, list[Tier]]:
+    """The small grid, and the grids for rows that need more nodes or more slots."""
+    small, large = job.node_counts(function.keywords.get("depth", 1))
+    fewest, *more = [*(x for x in (_FEW_SLOTS, _MANY_SLOTS) if gather and 2 * x <= job.n_arms), job.n_arms]
+    small_grid = _grid(job, function, fewest, Effort(fixed=small, most=large))
+    finer_grid = _grid(job, function, fewest, Effort(fixed=large, most=2 * large, margin=_FINER))
+    wider_grids = [_grid(job, function, slots, Effort(fixed=large, most=large)) for slots in more]
+    if more and not job.family._from_densities:  # whose wider grids take all their nodes already
+        wider_grids.append(_grid(job, function, job.n_arms, Effort(fixed=2 * large, most=2 * large, margin=_FINER)))
+    return small_grid, [finer_grid, *wider_grids]
+
+
+def _rare_grid(job: _Job, gradient: bool) -> Tier:
+    function = partial(rare.log_propensity, job.family, gradient=gradient, n_nodes=_RARE_NODES[job.double])
+    rows = max(fitting(_RARE_ARMS, job.n_arms), _FEWEST_GRID_ROWS)
+    return Tier(function, rows, _NUMPY_RARE, size=_RARE_VALUES * job.n_arms)
+
+
+def _march(job: _Job, function: Callable[..., Any], depth: int, **options: Any) -> Tier:
+    size = job.n_arms * depth
+    rows = max(fitting(_MARCH_ARMS, size, _MARCH_ROWS), SMALLEST_BLOCK) if size < _HUGE_MARCH else 1
+    return Tier(partial(function, job.family, depth=depth, **options), rows, _NUMPY_MARCH // depth)
+
+
+def _slate_tiers(job: _Job, depth: int) -> list[Tier]:
+    if job.is_normal_pair:
+        return [_pair(job, partial(pair.slate, depth=depth))]
+    march = _march(job, slates.slate, depth)
+    if depth > _DEEPEST_ON_GRID:
+        return [march]
+    small_grid, larger_grids = _grids(job, partial(grid.slate, depth=depth))
+    return [small_grid, *larger_grids, march]
+
+
+def _slate_derivative_tiers(job: _Job, depth: int, transpose: bool) -> list[Tier]:
+    if job.is_normal_pair:
+        return [_pair(job, partial(pair.slate_derivative, depth=depth, transpose=transpose))]
+    march = _march(job, slates.slate_derivative, depth, transpose=transpose)
+    if depth > 1:
+        return [march]
+    small_grid, larger_grids = _grids(job, partial(grid.first_position_derivative, transpose=transpose), gather=False)
+    if job.family._from_densities:  # whose derivatives are slow to compile
+        return [*larger_grids, march]
+    return [small_grid, *larger_grids, march]
+
+
+def _one_arm_tiers(job: _Job, depth: int, grid_depth: int, gradient: bool) -> list[Tier]:
+    if job.is_normal_pair:
+        return [_pair(job, partial(pair.log_propensity, gradient=gradient))]
+    on_grid = partial(grid.log_propensity, depth=min(grid_depth, _DEEPEST_ON_GRID), gradient=gradient)
+    small_grid, larger_grids = _grids(job, on_grid)
+    rare_grids = [_rare_grid(job, gradient)] if job.family._log_concave else []
+    marches = [_march(job, tails.log_propensity, depth, gradient=gradient)]
+    if depth > 2 * _SHALLOW:
+        marches = [_march(job, tails.log_propensity, _SHALLOW, gradient=gradient), *marches]
+    if depth == 1 and job.n_arms < 2 * _FEW_SLOTS:  # rare actions are commoner than rows that need a larger grid
+        return [small_grid, *rare_grids, *larger_grids, *marches]
+    return [small_grid, *larger_grids, *rare_grids, *marches]
 
 
 @functools.cache
 def slate(family: Any, n_arms: int, double: bool, depth: int) -> Kernel:
-    def derivative(transpose: bool) -> tuple[Tier, ...]:
-        first = _grid_tiers(grid.first_position_derivative, family, n_arms, double, (), transpose=transpose)
-        marching = _march_tier(slates.slate_derivative, family, n_arms, depth=depth, transpose=transpose)
-        return *((first[-1:] if family._from_densities else first) if depth == 1 else ()), marching
-
-    first = _grid_tiers(grid.slate, family, n_arms, double, _WIDTHS, depth=depth) if depth <= _DEEPEST_ON_GRID else []
-    smooth = partial(are_smooth, family)
-    tangent = Kernel(derivative(False), transpose=Kernel(derivative(True), smooth=smooth), smooth=smooth)
-    return Kernel((*first, _march_tier(slates.slate, family, n_arms, depth=depth)), tangent=tangent)
+    """Every arm's chance of each of the first `depth` positions."""
+    job, smooth = _Job(family, n_arms, double), partial(are_smooth, family)
+    transpose = Kernel(tuple(_slate_derivative_tiers(job, depth, transpose=True)), smooth=smooth)
+    tangent = Kernel(tuple(_slate_derivative_tiers(job, depth, transpose=False)), transpose=transpose, smooth=smooth)
+    return Kernel(tuple(_slate_tiers(job, depth)), tangent=tangent)
 
 
 @functools.cache
 def one_arm(family: Any, n_arms: int, double: bool, depth: int, grid_depth: int, gradient: bool = False) -> Kernel:
     """`depth` is one more than the deepest position that may be asked for. The grid serves those below `grid_depth`."""
-    grid_depth = min(grid_depth, _DEEPEST_ON_GRID)
-    tiers = _grid_tiers(grid.log_propensity, family, n_arms, double, _WIDTHS, depth=grid_depth, gradient=gradient)
-    if family._log_concave:  # rare actions are commoner than rows that need a larger grid
-        function = partial(rare.log_propensity, family, gradient=gradient, n_nodes=72 if double else 32)
-        tiers.insert(
-            min(len(tiers), 1 + (n_arms >= 2 * _WIDTHS[0]) + (not tiers[0].on_cpu)) if depth == 1 else len(tiers),
-            Tier(function, max(fitting(2048, n_arms), 32), _NUMPY_ON_GRID // 2, size=256 * n_arms),
-        )
-    for deepest in (depth,) if depth <= 2 * _SHALLOW else (_SHALLOW, depth):
-        tiers.append(_march_tier(tails.log_propensity, family, n_arms, depth=deepest, gradient=gradient))
+    tiers = tuple(_one_arm_tiers(_Job(family, n_arms, double), depth, grid_depth, gradient))
     if gradient:
-        return Kernel(tuple(tiers), smooth=partial(are_smooth, family))
-    return Kernel(tuple(tiers), gradient=one_arm(family, n_arms, double, depth, grid_depth, True))
+        return Kernel(tiers, smooth=partial(are_smooth, family))
+    return Kernel(tiers, gradient=one_arm(family, n_arms, double, depth, grid_depth, True))
 
 
 @functools.cache

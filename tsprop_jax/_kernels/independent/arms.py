@@ -56,6 +56,8 @@ class Family(Protocol):
     """Implemented by the posterior classes; `Independent` documents each part."""
 
     _from_densities: bool
+    _promise: tuple[float, float]
+    _log_promise: tuple[float, float]
 
     def _accepts(self, parameters: Parameters) -> Array: ...
     def _in_reach(self, parameters: Parameters) -> Any: ...
@@ -169,6 +171,8 @@ def _larger(a: Array, b: Array) -> Array:
 
 
 def sum_arms(x: Array) -> Array:
+    if schedule() == "numpy" and len(x) > FEW_ARMS:  # which adds in order, so like arms' roundings would pile up
+        return x.sum(0, float).astype(x.dtype)
     return _over_arms(operator.add, xp.sum, x)
 
 

@@ -14,15 +14,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from tsprop_jax._kernels.backend import once, scan, schedule, xp
-from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms
-from tsprop_jax._kernels.special.floats import by_precision, two_sum
+from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms, sum_arms
+from tsprop_jax._kernels.special.floats import by_precision, epsilon, two_sum
 
 _UNROLLED_DEPTH, _GROUP = 4, 8
+_HASTY_FACTOR = 2  # a tier that checks `rounding` takes this many times the arms plainly, since few rows fail
 
 
-def need_care(arms: Arms) -> bool:
-    """Whether there are so many arms that rounding in a plain product would lose too many of their small chances."""
-    return arms.n_arms > (200 if arms.family._from_densities else 64) and by_precision(arms.width, True, False)
+def rounding(arms: Arms, n_factors: Any) -> Any:
+    """A bound on what a plain product of CDFs near 1 loses, as a share of the promised error.
+
+    Each CDF is rounded by up to a quarter of epsilon, and those of like arms all the same way. Half of the promise is
+    left for the other errors.
+    """
+    return n_factors * (epsilon(arms.width) / 4 / (by_precision(arms.width, *arms.family._promise) / 2))
+
+
+def need_care(arms: Arms, *, hasty: bool = False) -> bool:
+    """Whether there are so many arms that rounding in a plain product could lose too many of their small chances."""
+    return rounding(arms, arms.n_arms) > (_HASTY_FACTOR if hasty else 1)
 
 
 def _one_more(counts: Array) -> Array:
@@ -69,7 +79,7 @@ def _with_empty_groups(counts: list[Array], multiple: int) -> list[Array]:
 def all_above(cdf: Array, sf: Array, depth: int, careful: bool) -> Any:
     """The counts of all arms, as a sequence."""
     if depth == 1 and careful:  # in logs, with what rounding took from each CDF
-        return [xp.exp(once(xp.log(cdf) - xp.where(cdf > 0.5, (cdf - 1) + sf, 0)).sum(0))]
+        return [xp.exp(sum_arms(once(xp.log(cdf) - xp.where(cdf > 0.5, (cdf - 1) + sf, 0))))]
     if careful or depth > _UNROLLED_DEPTH:
         return _running(cdf, sf, depth, careful)[0]
     if len(cdf) <= FEW_ARMS:

@@ -4,7 +4,7 @@ A Normal arm's CDF is a cheap polynomial, so each row takes only as many nodes a
 are dear, so they come from the densities: on a grid that resolves an arm, one fixed matrix turns its density at the
 nodes into its mass right of each node. Those CDFs are accurate in absolute terms only.
 
-A row that needs more than `most_nodes` is given up.
+A row that needs more nodes than its tier's `Effort` allows is given up.
 """
 
 import functools
@@ -17,15 +17,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.backend import once, schedule, xp
+from tsprop_jax._kernels.backend import once, schedule, stop_gradient, xp
 from tsprop_jax._kernels.independent.arms import Arms, Tails
 from tsprop_jax._kernels.independent.cumulative import GROUP, from_the_right
 from tsprop_jax._kernels.independent.plan import Grid
+from tsprop_jax._kernels.independent.sharpness import NEIGHBOURS, Watched, charges
 from tsprop_jax._kernels.special.floats import by_precision
 
 _PER_STEP = 4  # nodes in one turn of a CPU's loop: fewer pays more overhead, more wastes nodes on rounding up
 _FAR_RIGHT = 1e3  # the z at which an arm that is left out is held
 _LOG_LEAST = -46.0  # of a density, so that it can be divided by
+
+
+class Effort(NamedTuple):
+    """How many nodes a tier spends on a row."""
+
+    fixed: int  # where all rows must take the same number: on an accelerator, and for CDFs from densities
+    most: int  # elsewhere each row takes its own number, up to this
+    margin: float = 1.0  # and that number is this many times what the plan asks for
 
 
 class Nodes(NamedTuple):
@@ -37,6 +46,15 @@ class Nodes(NamedTuple):
     sf: Array  # the chance of a larger draw
     own_pdf: Array | None  # the played arm's
     velocities: list[Array]  # as in `Tails.velocities`
+
+    def times_dx(self, x: Array) -> Array:
+        return x / self.rate
+
+
+class Integral(NamedTuple):
+    total: Any
+    error: Array  # as `sharpness` estimates it, for each mass that was watched
+    usable: Array  # the rows that had nodes enough
 
 
 def _directly(arms: Arms, grid: Grid, included: Array, one_arm: bool, fine: bool) -> Callable[[Array, Array], Nodes]:
@@ -82,35 +100,65 @@ def sum_nodes(x: Array) -> Array:
     return once(sum_nodes(x.reshape(*x.shape[:-2], -1, GROUP, x.shape[-1]))).sum(-2)
 
 
-def _in_steps(grid: Grid, usable: Array, terms: Callable[[Array, Array], Any]) -> Any:
-    """Each row takes as many nodes as it needs itself, so that its answer does not depend on the other rows."""
-    n_nodes, step = jnp.where(usable, grid.n_nodes, 0), grid.length / grid.n_nodes
+def _own_nodes(grid: Grid, n_nodes: Array, terms: Callable[[Array, Array], Any], index: Array) -> tuple[Any, Watched]:
+    """Each row takes `n_nodes` of its own, so that its answer does not depend on the other rows."""
+    x, rate = grid.nodes(index, grid.length / n_nodes)
+    summands, watched = terms(*once((x, xp.where(index < n_nodes, rate, jnp.inf))))
+    return jax.tree.map(sum_nodes, summands), watched._replace(curve=xp.where(index < n_nodes, watched.curve, 0))
+
+
+def _in_steps(at: Callable[[Array], tuple[Any, Watched]], n_nodes: Array) -> tuple[Any, Array]:
+    """A CPU's loop over a few nodes at a time. It keeps the last few, which the next ones' check needs."""
 
     @jax.jit  # so that finding the shapes and filling the loop share one trace
     def at_step(i: Array) -> Any:
-        index = jnp.arange(_PER_STEP, dtype=step.dtype)[:, None] + (_PER_STEP * i).astype(step.dtype)
-        x, rate = grid.nodes(index, step)
-        return jax.tree.map(sum_nodes, terms(x, jnp.where(index < n_nodes, rate, jnp.inf)))
+        return at(jnp.arange(_PER_STEP, dtype=n_nodes.dtype)[:, None] + (_PER_STEP * i).astype(n_nodes.dtype))
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_step, jnp.int32(0)))
+    def last_few(watched: Watched) -> Watched:
+        return jax.tree.map(lambda x: x[..., -NEIGHBOURS:, :], watched)
+
+    def step(i: Array, state: tuple[Any, Array, Watched]) -> tuple[Any, Array, Watched]:
+        (total, error, earlier), (more, watched) = state, at_step(i)
+        watched = once(jax.tree.map(lambda *x: jnp.concatenate(x, -2), earlier, stop_gradient(watched)))
+        return jax.tree.map(jnp.add, total, more), error + charges(watched), last_few(watched)
+
+    total, watched = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_step, jnp.int32(0)))
+    error = jnp.zeros_like(watched.curve if watched.mass is None else watched.mass)
     n_steps = jnp.ceil(n_nodes.max() / _PER_STEP).astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), n_steps, lambda i, total: jax.tree.map(jnp.add, total, at_step(i)), zeros)
+    total, error, _ = lax.fori_loop(jnp.int32(0), n_steps, step, (total, error, last_few(watched)))
+    return total, sum_nodes(error)
 
 
 def integrate(
-    arms: Arms, grid: Grid, terms: Callable[[Nodes], Any], most_nodes: int, *, fine: bool, one_arm: bool = False
-) -> tuple[Any, Array]:
-    """The sum over nodes of `terms`, a pytree of [..., node, row] arrays, and the rows that had nodes enough.
+    arms: Arms,
+    grid: Grid,
+    terms: Callable[[Nodes], tuple[Any, Watched]],
+    effort: Effort,
+    *,
+    fine: bool,
+    one_arm: bool = False,
+) -> Integral:
+    """Sums over the nodes what `terms` gives first, a pytree of [..., node, row] arrays, and checks the second.
 
     With `one_arm`, the played arm is left out of the others, and its density is `own_pdf`.
     Unless `fine`, a Normal arm's `sf` is merely 1 - `cdf`, which is faster.
     """
-    usable, included = grid.n_nodes <= most_nodes, arms.mask & ~arms.played if one_arm else arms.mask
+    included, dtype = arms.mask & ~arms.played if one_arm else arms.mask, arms.width.dtype
     if arms.family._from_densities:
         at: Any = functools.partial(_from_densities, arms, grid, included, one_arm)
     else:
         at = _directly(arms, grid, included, one_arm, fine)
+
+    if arms.family._from_densities or schedule() == "accelerator":
+        usable = grid.n_nodes <= effort.fixed
+        x, rate = once(grid.nodes(xp.arange(effort.fixed, dtype=dtype)[:, None], grid.length / effort.fixed))
+        summands, watched = terms(at(x, rate))
+        total = jax.tree.map(sum_nodes, summands)
+    else:
+        usable = grid.n_nodes <= effort.most
+        n_nodes = xp.where(usable, xp.minimum(effort.margin * grid.n_nodes, effort.most), 0)
+        at_nodes = functools.partial(_own_nodes, grid, n_nodes, lambda x, rate: terms(at(x, rate)))
         if schedule() == "cpu":
-            return _in_steps(grid, usable, lambda x, rate: terms(at(x, rate))), usable[0]
-    x, rate = once(grid.nodes(xp.arange(most_nodes, dtype=arms.width.dtype)[:, None], grid.length / most_nodes))
-    return jax.tree.map(sum_nodes, terms(at(x, rate))), usable[0]
+            return Integral(*_in_steps(at_nodes, n_nodes), usable[0])
+        total, watched = at_nodes(xp.arange(max(math.ceil(n_nodes.max()), 1) + NEIGHBOURS, dtype=dtype)[:, None])
+    return Integral(total, once(charges(once(stop_gradient(watched)))).sum(-2), usable[0])

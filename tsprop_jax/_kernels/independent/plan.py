@@ -7,7 +7,8 @@ out from it: node i is at
 
     x = edge + knee * (exp(t) - 1),   t = (i + 1/2) * step.
 
-The midpoint rule in t converges exponentially once every arm has about one node per width, and that sets the step.
+The midpoint rule in t converges exponentially once every arm has about one node per width, so no step is longer than
+that. Many arms together can be sharper than any of them. The plan only guesses by how much: `sharpness` checks it.
 For position l, up to l narrow arms can lie far right of the edge. Such a row may need too many nodes, and is given up.
 """
 
@@ -18,10 +19,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from tsprop_jax._kernels.backend import once, repeat, stop_gradient, xp
-from tsprop_jax._kernels.independent.arms import Arms, sum_arms
+from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms, sum_arms
+from tsprop_jax._kernels.special.floats import epsilon, two_sum
 
+# These were tuned for the fewest nodes on random rows. A poor value costs time, since the result is checked.
 _KNEE = 5.0  # in widths of the narrowest arm: the grid is even up to here and geometric beyond
 _SHOULDER = 2.5  # an arm needs its finest spacing about this many widths right of its centre
+_LATE_KNEE = 0.5  # at a later position, the knee is at least this share of the way to the arms that need most nodes
+_CROWDING_PER_POSITION = 0.6  # the l-th largest of many draws varies less than the largest: by about 1 + this times l
+_BISECTIONS, _BISECTIONS_FOR_LONG_TAILS = 3, 5  # in the search for the edge. Each costs about as much as a node
 
 
 class Accuracy(NamedTuple):
@@ -44,11 +50,12 @@ class Grid(NamedTuple):
     knee: Array
     length: Array  # in t
     n_nodes: Array  # how many the row needs, not rounded; infinite or NaN if no grid can serve it
+    n_arms: Array  # that matter
 
     def nodes(self, index: Array, step: Array) -> tuple[Array, Array]:
         """Each node's distance from the edge, and 1 over its weight."""
-        growth = xp.exp((index + 0.5) * step)
-        return self.knee * (growth - 1), 1 / (self.knee * step * growth)
+        grown = xp.expm1((index + 0.5) * step)  # a narrow arm's whole grid can lie far inside a wide arm's knee
+        return self.knee * grown, 1 / (self.knee * step * (1 + grown))
 
 
 def widened(reach: float, n_arms: int) -> float:
@@ -84,20 +91,31 @@ def _joint_edge(arms: Arms, rest: Array, centre: Array, leader: Array, reach: fl
         negligible = once(sum_arms(falls)) >= 1
         return xp.where(negligible, near, middle), xp.where(negligible, middle, safe)
 
-    return limit - repeat(5 if arms.family._from_densities else 3, halve, (xp.zeros_like(limit), limit))[1]
+    rounds = _BISECTIONS_FOR_LONG_TAILS if arms.family._from_densities else _BISECTIONS
+    return limit - repeat(rounds, halve, (xp.zeros_like(limit), limit))[1]
 
 
-def extent(arms: Arms, reach: float, position: Any = 0, depth: int = 1) -> Extent:
-    """Finds the edge for `position`, which is below `depth` and below the number of available arms."""
+def extent(arms: Arms, reach: float, position: Any = 0, depth: int = 1, *, from_played: bool = False) -> Extent:
+    """Finds the edge for `position`, which is below `depth` and below the number of available arms.
+
+    With `from_played`, the edge is no further left than the played arm's start.
+    """
     left, right = (z * arms.width for z in stop_gradient(arms.family._span(arms.shape, reach, arms.width)))
     # Subtract in stages: the first is only as fine as the floats around the centres.
-    centre = (arms.centre - stop_gradient(arms.largest(arms.centre + left))) + arms.low
+    anchor = stop_gradient(arms.largest(arms.centre + left))
+    centre = (arms.centre - anchor) + arms.low
     fixed = stop_gradient(centre)
     rest, aside = without_highest(arms, fixed + left, position, depth)
     edge = arms.largest(fixed + left, rest)
-    leader = rest & (fixed + left >= edge - 1e-3 * arms.width)
-    edge = xp.minimum(edge + _joint_edge(arms, rest, fixed - edge, leader, reach), aside)
-    centre = centre - once(stop_gradient(edge))
+    leader = rest & (fixed + left >= edge - 1e-3 * arms.width)  # the margin is for rounding
+    edge = stop_gradient(xp.minimum(edge + _joint_edge(arms, rest, fixed - edge, leader, reach), aside))
+    if from_played:
+        edge = xp.maximum(edge, arms.of_played(fixed + left))
+    if depth == 1:  # any narrow arm that matters is near the anchor
+        centre = centre - once(edge)
+    else:  # it may be so far away that its place was rounded by much of its width. So step back, and measure again
+        high, low = once(two_sum(anchor, edge - 2 * epsilon(edge) * xp.abs(edge)))
+        centre = (arms.centre - high) + (arms.low - low)
     return Extent(centre, centre + left, centre + right)
 
 
@@ -108,12 +126,16 @@ def grid(arms: Arms, centre: Array, matters: Array, end: Array, accuracy: Accura
     knee = -_KNEE * arms.largest(-finest, matters)
     if position is not None:  # a narrow arm far from the edge gains nothing from a grid that is finer at the edge
         urgency = xp.where(matters, xp.maximum(shoulder, 0) / finest, 0) ** 4
-        knee = once(xp.maximum(knee, 0.5 * sum_arms(urgency * shoulder) / (sum_arms(urgency) + 1)))
+        knee = once(xp.maximum(knee, _LATE_KNEE * sum_arms(urgency * shoulder) / (sum_arms(urgency) + 1)))
     need = xp.where(matters, xp.maximum(knee + shoulder, 0) / finest, 0)
     most = arms.largest(need)
     share = (need / most) ** 2
-    crowding = accuracy.crowding * (1 if position is None else xp.sqrt(1 + 0.6 * position))
-    density = accuracy.density * (1 + crowding * xp.log(sum_arms((share * share) * (share * share))))
+    crowding = accuracy.crowding * (1 if position is None else xp.sqrt(1 + _CROWDING_PER_POSITION * position))
+    # A soft count of the arms that need nearly the most. At a later position it is broader, since a rival is then a
+    # step between two chances, which can sharpen the integrand and yet hardly bend its log.
+    n_alike = sum_arms((share * share) * (share * share if position is None else share))
+    density = accuracy.density * (1 + crowding * xp.log(n_alike))
     length = xp.log(1 + xp.maximum(end, 0) / knee)
     n_nodes = xp.where(arms.known.any(0), jnp.inf, length * most * xp.maximum(density, accuracy.least_density))
-    return once(Grid(-centre / arms.width, *stop_gradient((knee, length, n_nodes))))
+    n_arms = matters.sum(0, knee.dtype) if arms.n_arms > FEW_ARMS else xp.full_like(knee, arms.n_arms)
+    return once(Grid(-centre / arms.width, *stop_gradient((knee, length, n_nodes, n_arms))))

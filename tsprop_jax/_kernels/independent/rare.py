@@ -10,7 +10,6 @@ ends, or if its log bends too sharply from node to node for the midpoint rule to
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -25,6 +24,7 @@ from tsprop_jax._kernels.independent import plan
 from tsprop_jax._kernels.independent.arms import Arms, Family, Tails, flux_gradient, sum_arms
 from tsprop_jax._kernels.independent.cumulative import GROUP
 from tsprop_jax._kernels.independent.nodes import sum_nodes
+from tsprop_jax._kernels.independent.sharpness import SHARE_OF_PROMISE, charges_by_bend
 from tsprop_jax._kernels.special.floats import by_precision, or_nan, polynomial
 
 _PROBES, _MOST_ZOOMS = 12, 12
@@ -67,10 +67,9 @@ def _window(arms: Arms, centre: Array, start: Array, end: Array) -> Array:
 
 def _error(log_terms: Array, terms: Array) -> Array:
     """Of the terms' sum: what lies past the ends, and what the rule would miss of a normal curve that bends as much."""
-    bend = xp.maximum(2 * log_terms[1:-1] - log_terms[:-2] - log_terms[2:], 1e-2)
-    missed = (terms[1:-1] * xp.exp(-2 * math.pi**2 / bend)).sum(0)
+    missed = charges_by_bend(terms[1:-1], 2 * log_terms[1:-1] - log_terms[:-2] - log_terms[2:]).sum(0)
     beyond = (terms[i] / xp.maximum(log_terms[j] - log_terms[i], 1e-20) for i, j in ((0, 1), (-1, -2)))
-    return 2 * missed + sum(beyond)
+    return missed + sum(beyond)
 
 
 @functools.cache
@@ -128,6 +127,7 @@ def log_propensity(family: Family, block: Block, *, gradient: bool, n_nodes: int
     mass = once((terms := xp.exp(log_terms - shift)).sum(0))
     log_p = xp.minimum(shift + xp.log(mass), 0)
     allowed = by_precision(mass, *_TOLERANCE) * xp.clip(-log_p, 1, 10)
+    allowed = xp.minimum(allowed, SHARE_OF_PROMISE * by_precision(mass, *family._promise) * xp.exp(-log_p))
     settled = (grid.n_nodes[0] <= n_nodes) & (once(_error(log_terms - shift, terms)) < allowed * mass)
     settled &= (arms.played & arms.mask).any((0, 1)) & (True if block.position is None else block.position == 0)
     slopes: tuple[Array, ...] = ()

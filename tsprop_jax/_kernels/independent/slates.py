@@ -13,7 +13,7 @@ from jax import Array
 
 from tsprop_jax._kernels.backend import cond, xp
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.independent.arms import Arms, Family, Tails
+from tsprop_jax._kernels.independent.arms import Arms, Family, Tails, sum_arms
 from tsprop_jax._kernels.independent.counts import need_care, others_above
 from tsprop_jax._kernels.independent.march import Panel, Point, estimate_error, march
 from tsprop_jax._kernels.special.floats import by_precision, or_nan
@@ -56,7 +56,7 @@ def _integrate(
         arms, panel, (empty, zeros), start=start, length=length, wanted=arms.valid, levels=depth
     )
     filled = xp.arange(depth)[:, None] < arms.mask.sum(0)
-    adds_up = (xp.abs(slate.sum(0) - filled) < by_precision(top, 2e-5, 1e-9)).all(0)
+    adds_up = (xp.abs(sum_arms(slate) - filled) < by_precision(top, 2e-5, 1e-9)).all(0)
     return xp.where(filled, xp.clip(slate, 0, 1), 0), more, converged & adds_up & arms.valid
 
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from tsprop_jax._kernels.backend import scan, stop_gradient, while_loop, xp
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.independent.arms import Arms, Family, Flux, Tail, Tails, flux_gradient
+from tsprop_jax._kernels.independent.arms import Arms, Family, Flux, Tail, Tails, flux_gradient, sum_arms
 from tsprop_jax._kernels.independent.march import Panel, Point, estimate_error, march, n_nodes
 from tsprop_jax._kernels.independent.slates import possible
 from tsprop_jax._kernels.special.floats import by_precision, epsilon, log_zero, or_nan
@@ -51,7 +51,7 @@ def _integrand(arms: Arms, tail: Tail, position: Array, depth: int, gradient: bo
 
     def exactly(log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
         if depth == 1:
-            return log_cdf.sum(0), log_cdf.sum(0)
+            return (log_all_below := sum_arms(log_cdf)), log_all_below
         counts, level = _log_counts(log_cdf, log_sf, depth), xp.arange(depth)[:, None, None]
         at_most = xp.where(level <= position, counts, log_zero(counts)).max(0) + math.log(depth)  # a bound
         return xp.where(level == position, counts, 0).sum(0), at_most
