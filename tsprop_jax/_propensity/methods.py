@@ -27,10 +27,10 @@ _DEEPEST_ON_GRID = 16  # positions
 _SHALLOW = 8  # positions that a first march covers, when far deeper ones may be asked for
 
 # How much goes into one block, so that its working arrays stay in a CPU's cache.
-_GRID_ARMS = 3000  # rows times arms, where the grid takes a few nodes at a time
+_GRID_ARMS = 6000  # rows times arms, where the grid takes a few nodes at a time
 _GRID_VALUES = 130_000  # rows times arms times nodes, where it takes all at once
 _RARE_ARMS, _MARCH_ARMS = 2048, 1024  # rows times arms; for a march, times positions too
-_FEWEST_GRID_ROWS, _MARCH_ROWS, _PAIR_ROWS = 32, 32, 2048
+_FEWEST_GRID_ROWS, _MOST_GRID_ROWS, _MARCH_ROWS, _PAIR_ROWS = 32, 512, 32, 2048
 _HUGE_MARCH = 4096  # arms times positions from which a march takes one row at a time
 # The numbers that an accelerator holds for each arm of a row, while it gathers contenders or serves a rare action.
 _GATHERING_VALUES, _RARE_VALUES = 8, 256
@@ -69,7 +69,7 @@ def _grid(job: _Job, function: partial[Any], slots: int, effort: Effort) -> Tier
     if job.family._from_densities:
         rows = fitting(_GRID_VALUES, slots * effort.fixed)
     else:
-        rows = fitting(_GRID_ARMS, slots * min(kept, 2))
+        rows = fitting(_GRID_ARMS, slots * kept, _MOST_GRID_ROWS)
     if slots < job.n_arms:
         function = partial(contenders.among_contenders, function.func, slots, **function.keywords)
     return Tier(

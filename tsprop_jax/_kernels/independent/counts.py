@@ -57,12 +57,19 @@ def _running(cdf: Array, sf: Array, depth: int, careful: bool, *, reverse: bool 
     return everyone, before
 
 
-def _unrolled(cdf: Array, sf: Array, depth: int) -> list[Array]:
-    def add_arm(counts: list[Array], arm: tuple[Array, Array]) -> list[Array]:
-        return [counts[0] * arm[0], *(now * arm[0] + fewer * arm[1] for fewer, now in itertools.pairwise(counts))]
+def _with_arm(counts: list[Array], arm: tuple[Array, Array]) -> list[Array]:
+    below, above = arm
+    return [counts[0] * below, *(now * below + fewer * above for fewer, now in itertools.pairwise(counts))]
 
-    arms = list(zip(*((x if schedule() == "numpy" else jnp.unstack(x)) for x in (cdf, sf)), strict=True))
-    return functools.reduce(add_arm, arms[1:], [*arms[0], *[xp.zeros_like(cdf[0])] * depth][:depth])
+
+def _of_arms(arms: list[tuple[Array, Array]], depth: int) -> list[Array]:
+    return functools.reduce(_with_arm, arms[1:], [*arms[0], *[xp.zeros_like(arms[0][0])] * depth][:depth])
+
+
+def _unrolled(cdf: Array, sf: Array, depth: int) -> list[Array]:
+    return _of_arms(
+        list(zip(*((x if schedule() == "numpy" else jnp.unstack(x)) for x in (cdf, sf)), strict=True)), depth
+    )
 
 
 def _product(first: Any, second: Any) -> list[Array]:
@@ -94,8 +101,17 @@ def all_above(cdf: Array, sf: Array, depth: int, careful: bool) -> Any:
     return [x[0] for x in counts]
 
 
-def others_above(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Array]:
+def others_above(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Any]:
     """For each arm the counts of the others, as a sequence of [arm, node, row]; and the counts of all arms."""
+    if 1 < (n := len(cdf)) <= FEW_ARMS and depth <= _UNROLLED_DEPTH:  # more arithmetic than below, but in one pass
+        cdfs, sfs = once([xp.concatenate([x, x]) for x in (cdf, sf)])
+        others = _of_arms([(cdfs[i : i + n], sfs[i : i + n]) for i in range(1, n)], depth)
+        return others, _unrolled(cdf, sf, depth)
+    return others_above_by_loop(cdf, sf, depth, careful)
+
+
+def others_above_by_loop(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Array]:
+    """`others_above` for any number of arms, from the arms before each and those after it. It is quick to compile."""
     everyone, before = _running(cdf, sf, depth, careful)
     after = _running(cdf, sf, depth, careful, reverse=True)[1]
     if depth <= _UNROLLED_DEPTH:

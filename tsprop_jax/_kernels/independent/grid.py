@@ -23,7 +23,7 @@ from tsprop_jax._kernels.independent import counts, plan
 from tsprop_jax._kernels.independent.arms import Arms, Family, flux_gradient, sum_arms
 from tsprop_jax._kernels.independent.nodes import Effort, Nodes, integrate
 from tsprop_jax._kernels.independent.plan import Accuracy
-from tsprop_jax._kernels.independent.sharpness import SHARE_BY_CDF, SHARE_OF_PROMISE, Watched
+from tsprop_jax._kernels.independent.sharpness import SHARE_BY_CDF, SHARE_OF_PROMISE, Alongside, Cdf, Terms, Watched
 from tsprop_jax._kernels.special.floats import by_precision, or_nan
 
 # Each pair is for float32 and float64.
@@ -68,10 +68,10 @@ def slate(family: Family, block: Block, *, depth: int, effort: Effort) -> tuple[
         """What is watched is the CDF of the draw that takes each position."""
         if depth == 1:
             all_below = once(counts.all_above(nodes.cdf, nodes.sf, 1, careful)[0])
-            return [equation_5(nodes, all_below)], Watched(all_below[None])
+            return [equation_5(nodes, all_below)], Cdf(all_below[None])
         others, everyone = counts.others_above(nodes.cdf, nodes.sf, depth, careful)
         mass = once(nodes.times_dx(nodes.pdf))
-        return [mass * chance for chance in others], Watched(xp.stack(list(itertools.accumulate(everyone))))
+        return [mass * chance for chance in others], Cdf(once(xp.stack(once(list(itertools.accumulate(everyone))))))
 
     sums, error, usable = integrate(arms, _for_all_arms(arms, _ALL_ARMS, depth), terms, effort, fine=careful)
     p = once(xp.where(arms.mask, xp.stack(sums, 1) / arms.width, 0))
@@ -102,9 +102,9 @@ def first_position_derivative(
             return hazard * weight * (v * sum_arms(hazard) - sum_arms(v * hazard))
 
         if transpose:
-            return tuple(trade(given) * v for v in nodes.velocities), Watched(all_below)
+            return tuple(trade(given) * v for v in nodes.velocities), Cdf(all_below)
         speeds = (t[:, None] * v for t, v in zip(given, nodes.velocities, strict=True))
-        return trade(sum(speeds, jnp.zeros_like(hazard))), Watched(all_below)
+        return trade(sum(speeds, jnp.zeros_like(hazard))), Cdf(all_below)
 
     total, error, usable = integrate(arms, grid, terms, effort, fine=careful)
     # An arm's trade with itself cancels only to rounding, which matters when it is much the narrowest.
@@ -145,7 +145,7 @@ def log_propensity(family: Family, block: Block, *, depth: int, gradient: bool, 
         if family._from_densities:
             exposure = own * (chances[1] if depth == 1 else _at(chances, position - 1) + _at(chances, position + 1))
         if not gradient:
-            return (mass, exposure, []), Watched(mass, mass[None])
+            return (mass, exposure, []), Terms(mass[None])
         if depth == 1:
             crossing = mass / cdf
         else:
@@ -154,7 +154,7 @@ def log_propensity(family: Family, block: Block, *, depth: int, gradient: bool, 
         flux = once(nodes.pdf * crossing * per_width)
         traded = once(sum_arms(xp.abs(flux)))  # narrow rivals can hold little of the mass, and yet most of this
         slopes = flux_gradient(arms, nodes.velocities, flux)
-        return (mass, exposure, (slopes, traded)), Watched(mass, xp.stack([mass, traded]))
+        return (mass, exposure, (slopes, traded)), Alongside(mass, xp.stack([mass, traded]))
 
     grid = _for_one_arm(arms, position, depth)
     (total, exposure, moved), error, usable = integrate(

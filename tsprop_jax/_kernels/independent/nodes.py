@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tsprop_jax._kernels.backend import once, schedule, stop_gradient, xp
+from tsprop_jax._kernels.independent import sharpness
 from tsprop_jax._kernels.independent.arms import Arms, Tails
 from tsprop_jax._kernels.independent.cumulative import GROUP, from_the_right
 from tsprop_jax._kernels.independent.plan import Grid
-from tsprop_jax._kernels.independent.sharpness import NEIGHBOURS, Watched, charges
+from tsprop_jax._kernels.independent.sharpness import Cdf, Watched
 from tsprop_jax._kernels.special.floats import by_precision
 
 _PER_STEP = 4  # nodes in one turn of a CPU's loop: fewer pays more overhead, more wastes nodes on rounding up
@@ -103,8 +104,10 @@ def sum_nodes(x: Array) -> Array:
 def _own_nodes(grid: Grid, n_nodes: Array, terms: Callable[[Array, Array], Any], index: Array) -> tuple[Any, Watched]:
     """Each row takes `n_nodes` of its own, so that its answer does not depend on the other rows."""
     x, rate = grid.nodes(index, grid.length / n_nodes)
-    summands, watched = terms(*once((x, xp.where(index < n_nodes, rate, jnp.inf))))
-    return jax.tree.map(sum_nodes, summands), watched._replace(curve=xp.where(index < n_nodes, watched.curve, 0))
+    summands, watched = terms(x, xp.where(index < n_nodes, rate, jnp.inf))
+    if isinstance(watched, Cdf):  # which has no weight in it, which would make it 0 past the row's last node
+        watched = Cdf(xp.where(index < n_nodes, watched.curve, 0))
+    return jax.tree.map(sum_nodes, summands), stop_gradient(watched)
 
 
 def _in_steps(at: Callable[[Array], tuple[Any, Watched]], n_nodes: Array) -> tuple[Any, Array]:
@@ -114,19 +117,14 @@ def _in_steps(at: Callable[[Array], tuple[Any, Watched]], n_nodes: Array) -> tup
     def at_step(i: Array) -> Any:
         return at(jnp.arange(_PER_STEP, dtype=n_nodes.dtype)[:, None] + (_PER_STEP * i).astype(n_nodes.dtype))
 
-    def last_few(watched: Watched) -> Watched:
-        return jax.tree.map(lambda x: x[..., -NEIGHBOURS:, :], watched)
-
     def step(i: Array, state: tuple[Any, Array, Watched]) -> tuple[Any, Array, Watched]:
         (total, error, earlier), (more, watched) = state, at_step(i)
-        watched = once(jax.tree.map(lambda *x: jnp.concatenate(x, -2), earlier, stop_gradient(watched)))
-        return jax.tree.map(jnp.add, total, more), error + charges(watched), last_few(watched)
+        return jax.tree.map(jnp.add, total, more), error + sharpness.added_error(earlier, watched), watched
 
     total, watched = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_step, jnp.int32(0)))
-    error = jnp.zeros_like(watched.curve if watched.mass is None else watched.mass)
+    error = jnp.zeros_like(watched[-1])[..., 0, :]
     n_steps = jnp.ceil(n_nodes.max() / _PER_STEP).astype(jnp.int32)
-    total, error, _ = lax.fori_loop(jnp.int32(0), n_steps, step, (total, error, last_few(watched)))
-    return total, sum_nodes(error)
+    return lax.fori_loop(jnp.int32(0), n_steps, step, (total, error, watched))[:2]
 
 
 def integrate(
@@ -160,5 +158,5 @@ def integrate(
         at_nodes = functools.partial(_own_nodes, grid, n_nodes, lambda x, rate: terms(at(x, rate)))
         if schedule() == "cpu":
             return Integral(*_in_steps(at_nodes, n_nodes), usable[0])
-        total, watched = at_nodes(xp.arange(max(math.ceil(n_nodes.max()), 1) + NEIGHBOURS, dtype=dtype)[:, None])
-    return Integral(total, once(charges(once(stop_gradient(watched)))).sum(-2), usable[0])
+        total, watched = at_nodes(xp.arange(max(math.ceil(n_nodes.max()), 1) + _PER_STEP, dtype=dtype)[:, None])
+    return Integral(total, sharpness.error(once(stop_gradient(watched))), usable[0])

@@ -20,14 +20,14 @@ from jax import Array
 
 from tsprop_jax._kernels.backend import once, repeat, stop_gradient, xp
 from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms, sum_arms
-from tsprop_jax._kernels.special.floats import epsilon, two_sum
+from tsprop_jax._kernels.special.floats import epsilon, exp_and_excess, two_sum
 
 # These were tuned for the fewest nodes on random rows. A poor value costs time, since the result is checked.
 _KNEE = 5.0  # in widths of the narrowest arm: the grid is even up to here and geometric beyond
 _SHOULDER = 2.5  # an arm needs its finest spacing about this many widths right of its centre
 _LATE_KNEE = 0.5  # at a later position, the knee is at least this share of the way to the arms that need most nodes
 _CROWDING_PER_POSITION = 0.6  # the l-th largest of many draws varies less than the largest: by about 1 + this times l
-_BISECTIONS, _BISECTIONS_FOR_LONG_TAILS = 3, 5  # in the search for the edge. Each costs about as much as a node
+_BISECTIONS = 5  # in the search for the edge. Each costs up to as much as a node
 
 
 class Accuracy(NamedTuple):
@@ -51,10 +51,15 @@ class Grid(NamedTuple):
     length: Array  # in t
     n_nodes: Array  # how many the row needs, not rounded; infinite or NaN if no grid can serve it
     n_arms: Array  # that matter
+    late: bool  # whether it serves later positions. At the first, the knee is only a few of the narrowest widths
 
     def nodes(self, index: Array, step: Array) -> tuple[Array, Array]:
         """Each node's distance from the edge, and 1 over its weight."""
-        grown = xp.expm1((index + 0.5) * step)  # a narrow arm's whole grid can lie far inside a wide arm's knee
+        t = (index + 0.5) * step
+        if not self.late:
+            growth = xp.exp(t)
+            return self.knee * (growth - 1), 1 / (self.knee * step * growth)
+        grown = once(t + exp_and_excess(t)[1])  # exp(t) - 1 would lose a narrow arm that lies far inside the knee
         return self.knee * grown, 1 / (self.knee * step * (1 + grown))
 
 
@@ -91,8 +96,7 @@ def _joint_edge(arms: Arms, rest: Array, centre: Array, leader: Array, reach: fl
         negligible = once(sum_arms(falls)) >= 1
         return xp.where(negligible, near, middle), xp.where(negligible, middle, safe)
 
-    rounds = _BISECTIONS_FOR_LONG_TAILS if arms.family._from_densities else _BISECTIONS
-    return limit - repeat(rounds, halve, (xp.zeros_like(limit), limit))[1]
+    return limit - repeat(_BISECTIONS, halve, (xp.zeros_like(limit), limit))[1]
 
 
 def extent(arms: Arms, reach: float, position: Any = 0, depth: int = 1, *, from_played: bool = False) -> Extent:
@@ -138,4 +142,4 @@ def grid(arms: Arms, centre: Array, matters: Array, end: Array, accuracy: Accura
     length = xp.log(1 + xp.maximum(end, 0) / knee)
     n_nodes = xp.where(arms.known.any(0), jnp.inf, length * most * xp.maximum(density, accuracy.least_density))
     n_arms = matters.sum(0, knee.dtype) if arms.n_arms > FEW_ARMS else xp.full_like(knee, arms.n_arms)
-    return once(Grid(-centre / arms.width, *stop_gradient((knee, length, n_nodes, n_arms))))
+    return Grid(*once((-centre / arms.width, *stop_gradient((knee, length, n_nodes, n_arms)))), position is not None)

@@ -24,7 +24,7 @@ from tsprop_jax._kernels.independent import plan
 from tsprop_jax._kernels.independent.arms import Arms, Family, Tails, flux_gradient, sum_arms
 from tsprop_jax._kernels.independent.cumulative import GROUP
 from tsprop_jax._kernels.independent.nodes import sum_nodes
-from tsprop_jax._kernels.independent.sharpness import SHARE_OF_PROMISE, charges_by_bend
+from tsprop_jax._kernels.independent.sharpness import SHARE_OF_PROMISE, error_from_logs
 from tsprop_jax._kernels.special.floats import by_precision, or_nan, polynomial
 
 _PROBES, _MOST_ZOOMS = 12, 12
@@ -67,7 +67,7 @@ def _window(arms: Arms, centre: Array, start: Array, end: Array) -> Array:
 
 def _error(log_terms: Array, terms: Array) -> Array:
     """Of the terms' sum: what lies past the ends, and what the rule would miss of a normal curve that bends as much."""
-    missed = charges_by_bend(terms[1:-1], 2 * log_terms[1:-1] - log_terms[:-2] - log_terms[2:]).sum(0)
+    missed = error_from_logs(terms, log_terms)
     beyond = (terms[i] / xp.maximum(log_terms[j] - log_terms[i], 1e-20) for i, j in ((0, 1), (-1, -2)))
     return missed + sum(beyond)
 

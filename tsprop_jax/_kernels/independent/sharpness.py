@@ -13,36 +13,78 @@ Unlike a comparison of two sums, the estimate has no sign, and so cannot come ou
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from tsprop_jax._kernels.backend import once, xp
+from tsprop_jax._kernels.special.floats import rough_exp, rough_log
 
 # The share of the promised error that an estimate may reach. The rest is for rounding, and for what it overlooks:
 # most where it sees only a CDF, whose log bends less than its density's. `tests/search.py` tests both.
 SHARE_OF_PROMISE, SHARE_BY_CDF = 0.2, 0.05
-NEIGHBOURS = 3  # the other nodes that one node's charge depends on
-_LEAST_BEND = 0.25  # is charged 1e-34, which is nothing and yet does not underflow
+_LEAST_BEND = 0.25  # would be charged 1e-34, so a smaller one is not charged
 
 
-class Watched(NamedTuple):
-    """What to check. Both are [..., node, row], and broadcast."""
+class Terms(NamedTuple):
+    """What to check: a sum's own terms, as [..., node, row]. They are 0 past a row's last node."""
 
-    curve: Array  # whose log bends as the integrand's does; 0 where it is not known
-    mass: Array | None = None  # what is charged at each node; by default the curve is a CDF, and this is its rise
+    curve: Array
 
-
-def charges_by_bend(mass: Array, bend: Array) -> Array:
-    """At each node but the last. A bend of 0 is one that is not known."""
-    here, right = bend[..., :-1, :], bend[..., 1:, :]
-    bend = xp.where((right != 0) & (right < here), 2 * here - right, here)
-    return 2 * mass[..., :-1, :] * xp.exp(-2 * math.pi**2 / xp.maximum(bend, _LEAST_BEND))
+    def mass(self, at: Callable[[Array], Sequence[Array]]) -> Array:
+        """What is charged at the second of the four nodes that `at` picks."""
+        return at(self.curve)[1]
 
 
-def charges(watched: Watched) -> Array:
-    """At all nodes but `NEIGHBOURS`: the first, and the last two."""
-    before, here, after = watched.curve[..., :-2, :], watched.curve[..., 1:-1, :], watched.curve[..., 2:, :]
-    ratio = (before / here) * (after / here)
-    bend = once(-xp.log(xp.where((ratio > 0) & (ratio < math.inf), ratio, 1)))
-    return charges_by_bend(xp.abs(after - before) / 2 if watched.mass is None else watched.mass[..., 1:-1, :], bend)
+class Cdf(NamedTuple):
+    """A CDF, which stands in for its density. It is 0 past a row's last node."""
+
+    curve: Array
+
+    def mass(self, at: Callable[[Array], Sequence[Array]]) -> Array:
+        before, _, after, _ = at(self.curve)
+        return xp.abs(after - before) / 2
+
+
+class Alongside(NamedTuple):
+    """Terms whose log bends as much as that of `curve` does."""
+
+    curve: Array
+    terms: Array
+
+    def mass(self, at: Callable[[Array], Sequence[Array]]) -> Array:
+        return at(self.terms)[1]
+
+
+Watched = Terms | Cdf | Alongside
+
+
+def _charge(mass: Array, logs: Sequence[Array]) -> Array:
+    """For the second of four nodes in a row. A log that is not known is NaN."""
+    here, right = (2 * logs[i] - logs[i - 1] - logs[i + 1] for i in (1, 2))
+    bend = xp.where(right < here, 2 * here - right, here)
+    return xp.where(bend > _LEAST_BEND, 2 * mass * rough_exp(-2 * math.pi**2 / bend), 0)
+
+
+def _shifted(x: Array) -> list[Array]:
+    return [x[..., i : x.shape[-2] - 3 + i, :] for i in range(4)]
+
+
+def error_from_logs(terms: Array, logs: Array) -> Array:
+    return once(_charge(_shifted(terms)[1], _shifted(logs))).sum(-2)
+
+
+def error(watched: Watched) -> Array:
+    """Of the sum over all nodes."""
+    return once(_charge(watched.mass(_shifted), _shifted(once(rough_log(watched.curve))))).sum(-2)
+
+
+def added_error(earlier: Watched, latest: Watched) -> Any:
+    """What a few more nodes add to `error`. It goes node by node, so that XLA makes one vector loop of it."""
+    both: Any = jax.tree.map(lambda x, y: (*jnp.unstack(x, axis=-2)[-3:], *jnp.unstack(y, axis=-2)), earlier, latest)
+    logs = [rough_log(x) for x in both.curve]
+    return sum(_charge(both.mass(itemgetter(slice(i, i + 4))), logs[i:]) for i in range(len(logs) - 3))

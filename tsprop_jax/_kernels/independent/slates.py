@@ -14,14 +14,14 @@ from jax import Array
 from tsprop_jax._kernels.backend import cond, xp
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.independent.arms import Arms, Family, Tails, sum_arms
-from tsprop_jax._kernels.independent.counts import need_care, others_above
+from tsprop_jax._kernels.independent.counts import need_care, others_above_by_loop
 from tsprop_jax._kernels.independent.march import Panel, Point, estimate_error, march
 from tsprop_jax._kernels.special.floats import by_precision, or_nan
 
 
 def _others_above(arms: Arms, above: Array, depth: int) -> tuple[Array, Array]:
     """`others_above`, with the first result as [arm, l, node, row]."""
-    others, everyone = others_above(1 - above, above, depth, need_care(arms))
+    others, everyone = others_above_by_loop(1 - above, above, depth, need_care(arms))
     return xp.stack(others, 1), everyone
 
 

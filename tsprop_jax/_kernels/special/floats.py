@@ -15,6 +15,7 @@ T = TypeVar("T")
 # log 2 in two parts. The first has few enough bits that its product with an exponent is exact.
 _LOG2_HIGH = 0.693359375
 _LOG2_LOW = -2.1219444005469058e-4
+_LOG_PARABOLA = 0.3466  # the c for which m + c m (1 - m) is nearest to log2(1 + m), for m from 0 to 1
 
 
 def by_precision(like: Any, single: T, double: T) -> T:
@@ -68,7 +69,7 @@ def quotient(a: Array, b: Array) -> Array:
 
 def log1p_parts(x: Array) -> tuple[Array, Array, Array]:
     """n, t and s such that log(1 + x) = n log 2 + 2 t + t³ s, for x from -1/2 up. Below x = 1/2, n is 0."""
-    kind, digits, bias = by_precision(x, (jnp.int32, 23, 127), (jnp.int64, 52, 1023))
+    kind, digits, bias = _layout(x)
     exponent = bitcast(stop_gradient(xp.where(x < 0.5, 1, (1 + x) * 1.33334)), kind) >> digits
     power = bitcast(exponent << digits, x.dtype)
     t = quotient(x + (1 - power), x + (1 + power))
@@ -80,6 +81,25 @@ def log1p(x: Array) -> Array:
     """For finite x from -1/2 up. XLA's own is not vectorised, and its `log` is slower than this."""
     n, t, series = log1p_parts(x)
     return n * math.log(2) + t * (2 + t * t * series)
+
+
+def _layout(like: Array) -> tuple[Any, int, int]:
+    """The integer type as wide as `like`'s, the bits of a mantissa, and the bias of an exponent."""
+    return by_precision(like, (jnp.int32, 23, 127), (jnp.int64, 52, 1023))
+
+
+def rough_log(x: Array) -> Array:
+    """Within 0.006, or NaN unless x is positive. A float's bits are nearly its log, and a parabola does the rest."""
+    kind, digits, bias = _layout(x)
+    bits = bitcast(x, kind)
+    whole, mantissa = (y.astype(x.dtype) * 2.0**-digits for y in (bits - (bias << digits), bits & (1 << digits) - 1))
+    return xp.where(x > 0, math.log(2) * (whole + _LOG_PARABOLA * mantissa * (1 - mantissa)), jnp.nan)
+
+
+def rough_exp(x: Array) -> Array:
+    """At most 7% too large, for x from -87 to 0."""
+    kind, digits, bias = _layout(x)
+    return bitcast((x * (2.0**digits / math.log(2)) + float(bias << digits)).astype(kind), x.dtype)
 
 
 def exp_and_excess(u: Array) -> tuple[Array, Array]:
