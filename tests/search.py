@@ -253,6 +253,7 @@ def main():
     parser.add_argument("--positions", type=int, default=3)
     parser.add_argument("--gradients", action="store_true", help="slow to compile; NumPy has none")
     parser.add_argument("--rounds", type=int, default=30)
+    parser.add_argument("--show", type=float, default=1, help="print the rows whose share is above this")
     parser.add_argument("--seed", type=int, default=0)
     options, n_found = parser.parse_args(), 0
     for family, bits, n_arms, schedule in itertools.product(
@@ -265,8 +266,8 @@ def main():
         shares = "; ".join(f"{name} {share:.2g}" for name, (share, _) in found.items())
         print(f"{family} float{bits}, {n_arms} arms, {schedule}: {shares}", flush=True)
         for name, (share, (parameters, sizes)) in found.items():
-            if share > 1:
-                n_found += 1
+            n_found += share > 1
+            if share > options.show:
                 print(f"  {name}: {parameters.tolist()}, {sizes.tolist()}", flush=True)
     return n_found > 0
 

@@ -7,10 +7,11 @@ import pytest
 from scipy import special, stats
 
 import tsprop_jax as tp
-from tests import exact, search
+from tests import exact
 from tests.shared import cases, needs_reference, pairs
 
 FAMILIES = ["Normal", "Beta", "Gamma", "StudentT"]
+DEPTH = 3
 
 
 def promised(family, double):
@@ -37,27 +38,18 @@ def test_random_rows_match_scipy(family, double):
 
 
 @needs_reference
-@pairs(FAMILIES, usual="")
-@pytest.mark.optimised
-def test_awkward_corners_match_the_oracle(family, double):
-    rows, mask, truth = search.draw_rows(family, 16, 10, not double, np.random.default_rng(5))
-    for quantity, share in search.shares_of_promise(family, rows, mask, truth, not double).items():
-        assert (share <= 1).all(), quantity
-
-
-@needs_reference
 @pairs(FAMILIES, usual="Normal32 Normal64 Beta32")
 def test_reference_cases_of_few_arms(family, double):
     """Padded to ten arms, to share the compilations above."""
     chosen = [x for x in cases("independent") if x["family"] == family and len(x["log_slate"]) <= 10]
     parameters = [np.array([x["parameters"][key] for key in getattr(tp, family)._rules]) for x in chosen]
     rows = np.array([padded(x, 10, np.nan) for x in parameters])
-    truth = np.full((len(rows), 10, search.DEPTH), np.nan)
+    truth = np.full((len(rows), 10, DEPTH), np.nan)
     for case, out in zip(chosen, truth, strict=True):
-        known = np.array(case["log_slate"], float)[:, : search.DEPTH]
+        known = np.array(case["log_slate"], float)[:, :DEPTH]
         out[: len(known), : known.shape[1]] = np.nan_to_num(known, nan=-np.inf)
     posterior, mask = getattr(tp, family)(*rows.swapaxes(0, 1)), ~np.isnan(rows[:, 0])
-    error = np.abs(tp.slate_propensities(posterior, search.DEPTH, mask=mask) - np.exp(truth))
+    error = np.abs(tp.slate_propensities(posterior, DEPTH, mask=mask) - np.exp(truth))
     assert np.nanmax(error) <= promised(family, double)
     p = np.asarray(tp.propensities(posterior, mask=mask))
     assert np.abs(p - np.exp(truth[..., 0]))[mask].max() <= promised(family, double)
@@ -83,16 +75,42 @@ def test_rare_normal_actions(double):
     assert error.max() < (1e-8 if double else 1e-5)
 
 
+def two_of(n_arms, loc, scale):
+    """Two arms alone are one normal CDF. Among masked arms they take the general kernels."""
+    return tp.Normal(padded(loc, n_arms, np.nan), padded(scale, n_arms, np.nan)), np.arange(n_arms) < 2
+
+
 @pytest.mark.optimised
-def test_two_normal_arms_at_any_ratio_of_scales(double):
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_two_normal_arms_at_any_ratio_of_scales(double, n_arms):
     ratio, gap = (x.ravel() for x in np.meshgrid(10.0 ** np.arange(-6, 7), [-30, -8, -4, -1, 0, 0.5, 3, 10]))
-    loc, scale = np.c_[gap * np.hypot(1, ratio), 0 * gap], np.c_[ratio, np.ones_like(ratio)]
+    posterior, mask = two_of(n_arms, np.c_[gap * np.hypot(1, ratio), 0 * gap], np.c_[ratio, np.ones_like(ratio)])
     truth = special.log_ndtr(gap)
-    error = np.abs(tp.log_propensity(tp.Normal(loc, scale), 0) - truth) / np.maximum(1, -truth)
+    error = np.abs(tp.log_propensity(posterior, 0, mask=mask) - truth) / np.maximum(1, -truth)
     assert error.max() < (1e-8 if double else 1e-5)
     np.testing.assert_allclose(
-        tp.propensities(tp.Normal(loc, scale))[:, 0], np.exp(truth), rtol=0, atol=promised("Normal", double)
+        tp.propensities(posterior, mask=mask)[:, 0], np.exp(truth), rtol=0, atol=promised("Normal", double)
     )
+
+
+def test_two_normal_arms_at_both_positions_when_known_tied_masked_or_huge():
+    nan, win, rare = np.nan, stats.norm.cdf(0.6), stats.norm.cdf(-10)
+    rows = [  # loc, scale, and each arm's chance of each position
+        ([3, 0], [3, 4], [[win, 1 - win], [1 - win, win]]),
+        ([1.5e38, -3e37], [0, 3e38], [[win, 1 - win], [1 - win, win]]),
+        ([3e-30, 0], [3e-30, 4e-30], [[win, 1 - win], [1 - win, win]]),
+        ([0, 50], [3, 4], [[rare, 1], [1, rare]]),
+        ([1, 1], [0, 0], [[0.5, 0.5], [0.5, 0.5]]),
+        ([1, 2], [0, 0], [[0, 1], [1, 0]]),
+        ([nan, -5], [nan, 1], [[0, 0], [1, 0]]),
+        ([-5, nan], [0, nan], [[1, 0], [0, 0]]),
+    ]
+    loc, scale, truth = (np.array(x, np.float32) for x in zip(*rows, strict=True))
+    posterior, mask = tp.Normal(loc, scale), ~np.isnan(loc)
+    np.testing.assert_allclose(tp.slate_propensities(posterior, 2, mask=mask), truth, rtol=2e-5)
+    log_p = tp.log_propensity(posterior, np.arange(2)[:, None, None], position=np.arange(2)[:, None], mask=mask)
+    np.testing.assert_allclose(np.exp(np.moveaxis(log_p, -1, 0)), truth, rtol=2e-5)
+    assert np.isnan(jax.jit(tp.propensities)(tp.Normal(np.zeros(2), np.array([1.0, -1.0])))).all()
 
 
 def test_beta_arms_with_beta_1_win_in_proportion_to_alpha(double):

@@ -7,6 +7,7 @@ from scipy import stats
 
 import tsprop_jax as tp
 from tests import exact
+from tests.core.test_accuracy import two_of
 from tests.shared import pairs
 
 
@@ -55,14 +56,33 @@ def test_a_later_position():
     close(jax.grad(lambda x: tp.log_propensity(x, action, position=2))(tp.Normal(*row)), truth, 1e-3)
 
 
-def test_two_arms_however_rare_or_unlike(double):
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_two_arms_however_rare_or_unlike(double, n_arms):
     ratio, gap = (x.ravel() for x in np.meshgrid([1e-6, 1e-3, 0.1, 1, 30, 1e6], [-30, -6, -3, 0.5, 2]))
     spread = np.hypot(1, ratio)
     loc, scale = np.c_[gap * spread, 0 * gap], np.c_[ratio, np.ones_like(ratio)]
     hazard = (np.exp(stats.norm.logpdf(gap) - stats.norm.logcdf(gap)) / spread)[:, None]
     truth = np.hstack([hazard * [1, -1], -hazard * (gap / spread)[:, None] * scale])
-    ours = np.hstack(jax.tree.leaves(jax.grad(lambda x: tp.log_propensity(x, 0).sum())(tp.Normal(loc, scale))))
+    posterior, mask = two_of(n_arms, loc, scale)
+    slopes = jax.grad(lambda x: tp.log_propensity(x, 0, mask=mask).sum())(posterior)
+    ours = np.hstack([x[:, :2] for x in jax.tree.leaves(slopes)])
     assert (np.abs(ours - truth).max(1) <= (1e-6 if double else 1e-3) * np.abs(truth).max(1)).all()
+
+
+def test_two_arms_at_both_positions():
+    row, weights = np.array([[0.3, -0.2], [0.5, 1.5]]), np.array([[1.0, -2.0], [0.5, 3.0]])
+
+    def value(x):
+        return (tp.slate_propensities(tp.Normal(*x), 2) * weights).sum()
+
+    truth = exact.differences(lambda x: (exact.slate("Normal", x, 2) * weights).sum(), row)
+    close(list(jax.grad(value)(row)), truth, 1e-4)
+    close(list(jax.jacfwd(value)(row)), truth, 1e-4)
+    truth = exact.differences(lambda x: np.log(exact.slate("Normal", x, 2)[0, 1]), row)
+    close(jax.grad(lambda x: tp.log_propensity(x, 0, position=1))(tp.Normal(*row)), truth, 1e-4)
+    certain = tp.Normal([[1.0, 1.0], [1.0, 2.0], [0.0, np.nan]], [[0.0, 0.0], [0.0, 0.0], [1.0, np.nan]])
+    slopes = jax.grad(lambda x: tp.log_propensity(x, 0, mask=~np.isnan(certain.loc)).sum())(certain)
+    assert not np.any(jax.tree.leaves(slopes))
 
 
 def test_masked_and_known_arms_have_finite_gradients():
@@ -76,7 +96,8 @@ def test_masked_and_known_arms_have_finite_gradients():
     assert not np.any(jax.tree.leaves(impossible))
 
 
-def test_second_derivatives():
-    hessian = jax.hessian(lambda loc: tp.log_propensity(tp.Normal(loc, 0.5**0.5), 0))(np.array([0.3, 0.0]))
+@pytest.mark.parametrize("others", [[], [-20.0]], ids=["two arms", "on the grid"])
+def test_second_derivatives(others):
+    hessian = jax.hessian(lambda loc: tp.log_propensity(tp.Normal(loc, 0.5**0.5), 0))(np.r_[0.3, 0, others])[:2, :2]
     hazard = stats.norm.pdf(0.3) / stats.norm.cdf(0.3)
     np.testing.assert_allclose(hessian, -hazard * (hazard + 0.3) * np.array([[1, -1], [-1, 1]]), rtol=1e-3)

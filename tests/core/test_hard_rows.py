@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import tsprop_jax as tp
-from tests import exact
+from tests import exact, grouped, search
 from tests.core.test_accuracy import FAMILIES, promised
 from tests.shared import pairs
 from tsprop_jax._runtime import compiling, host
@@ -61,3 +61,65 @@ def test_a_small_job_compiles_nothing_and_keeps_the_promises(family, double):
         assert_promises(family, rows, truth, double, np.arange(5))
         assert tp.propensities(getattr(tp, family)(*rows)).dtype == jax.dtypes.canonicalize_dtype(float)
     assert compiling.compiled.cache_info() == before
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_searchs_own_answers_match_scipy(family):
+    groups, sizes = exact.random_rows(family, 1, n_arms=3)[:, 0], [1, 3, 2]
+    truth = exact.slate(family, groups.repeat(sizes, 1), 3)
+    np.testing.assert_allclose(grouped.slate(family, groups, sizes, 3).repeat(sizes, 0), truth, rtol=0, atol=1e-12)
+
+
+# Rows that once broke a promise: a family, its groups' parameters, and their sizes. The first arm is the one played.
+FOUND = {
+    "one beside a crowd": ("Normal", [[1.25, 0], [0.5, 1]], [1, 99]),
+    "one beside a thousand": ("Normal", [[1.75, 0], [0.375, 1]], [1, 999]),
+    "a Beta cold start": ("Beta", [[14, 2], [60, 30]], [1, 99]),
+    "narrow beside wide": ("Normal", [[0, 1, -9], [1e-6, 1, 1]], [1, 1, 1]),
+    "narrow among wide": ("Normal", [[-0.3, 0.6, 0.2, -0.1], [1e-6, 0.9, 0.3, 0.5]], [1, 1, 1, 2]),
+    "narrow and tied, far from 0": (
+        "Normal",
+        [[4.979353, 4.951997, 4.966496, 4.979353, 4.979353], [8.8e-8, 0.018, 0.0212, 5.48e-8, 8.12e-8]],
+        [1, 1, 1, 1, 2],
+    ),
+    "a rival that hardly bends the log": (
+        "Normal",
+        [[3.3737216, -0.5105, 3.373743, 3.43007, 7.342], [3.416e-5, 4.481, 4.699e-5, 2.211e-5, 4.586]],
+        [1, 1, 1, 1, 1],
+    ),
+    "a crowd that rounds one way": (
+        "Normal",
+        [[-2.023038, -13.1413, -14.6402, -9.16632], [7.323e-5, 5.512, 5.242, 1.602327]],
+        [1, 1, 1, 54],
+    ),
+    "a sum that rounds one way": ("Normal", [[-0.6906189, -0.7054716], [4.03822e-4, 4.274204e-3]], [1, 59]),
+    "a lopsided integrand": (
+        "Normal",
+        [[-1.569046, -2.131704, -22.16667, -4.474775, -6.062159], [0.350385, 0.622974, 6.783937, 0.732274, 2.330761]],
+        [1, 23, 24, 11, 1],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FOUND)
+def test_rows_that_were_once_missed(name, double):
+    family, parameters, sizes = FOUND[name]
+    row = np.array(parameters, np.float32).astype(float), np.array(sizes)
+    with search.scheduled("numpy"):
+        shares = search.Judge(family, sum(sizes), double).shares([row], None)
+    assert max(x.max() for x in shares.values()) <= 1, shares
+
+
+def test_a_crowd_in_the_compiled_grid():
+    """Its check is a loop of its own, which NumPy does not run."""
+    lead, scale = (x.ravel() for x in np.meshgrid([1, 1.25, 1.5, 2], [0.375, 0.5, 0.625]))
+    truth = [grouped.slate("Normal", [[x, 0], [y, 1]], [1, 99], 1)[0, 0] for x, y in zip(lead, scale, strict=True)]
+    posterior = tp.Normal(np.c_[lead, np.zeros((12, 99))], np.c_[scale, np.ones((12, 99))])
+    np.testing.assert_allclose(np.exp(tp.log_propensity(posterior, 0)), truth, rtol=0, atol=2e-6)
+
+
+@pairs(FAMILIES, usual="")
+def test_a_short_search_finds_nothing(family, double):
+    with search.scheduled("numpy"):
+        found = search.hunt(search.Judge(family, 8, double), 4, np.random.default_rng(5))
+    assert all(share <= 1 for share, _ in found.values()), found

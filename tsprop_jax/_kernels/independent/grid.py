@@ -34,13 +34,13 @@ _ONE_ARM = _ALL_ARMS[0]._replace(reach=6.3), _ALL_ARMS[1]._replace(reach=8.3)
 _RAREST = 1e-5, 1e-7  # the least probability of one arm: the tail past its reach is then 2e-5 and 5e-10 of it
 _DENSITY_FOR_CDFS = 1.45, 2.6  # CDFs from densities need more nodes than the integral itself does
 _CDF_ERROR = 5e-7, 2e-11  # of those CDFs, as measured at that density
-_LARGEST_SHORTFALL = 3e-6, 5e-11  # of a position's sum from 1
+_LARGEST_SHORTFALL = 0.5  # of a position's sum from 1, as a share of the promised error
 _LATER_PROMISE, _GRADIENT_PROMISE = 1e-3, (1e-3, 1e-6)  # relative errors, as in docs/methods.md
 _MOST_UNLIKE = 1e2, 1e4  # the widest arm over the knee, for a derivative of all arms
 
 
 def equation_5(nodes: Nodes, all_below: Array) -> Array:
-    """f_k(x) Π_{j≠k} F_j(x) dx for each arm k, where `all_below` is Π_j F_j(x). Its sum over nodes is the propensity."""
+    """f_k(x) Π_{j≠k} F_j(x) dx for each arm k, where `all_below` is Π_j F_j(x). It sums to the propensity."""
     return nodes.pdf / nodes.cdf * nodes.times_dx(all_below)
 
 
@@ -60,9 +60,7 @@ def _for_all_arms(arms: Arms, pair: tuple[Accuracy, Accuracy], depth: int) -> pl
 def slate(family: Family, block: Block, *, depth: int, effort: Effort) -> tuple[Array, Array]:
     """P(arm k takes position l) as [arm, l, row], and which rows are settled."""
     arms = Arms(family, block)
-    careful = counts.need_care(
-        arms, hasty=True
-    )  # what rounding takes from all arms alike, dividing by the sum restores
+    careful = counts.need_care(arms, hasty=effort.margin == 1)  # the sum shows what rounding took
 
     def terms(nodes: Nodes) -> tuple[list[Array], Watched]:
         """What is watched is the CDF of the draw that takes each position."""
@@ -77,8 +75,8 @@ def slate(family: Family, block: Block, *, depth: int, effort: Effort) -> tuple[
     p = once(xp.where(arms.mask, xp.stack(sums, 1) / arms.width, 0))
     filled = xp.arange(depth)[:, None] < arms.mask.sum(0)
     total = once(xp.where(filled, sum_arms(p), 1))
-    adds_up = xp.abs(total - 1) < by_precision(p, *_LARGEST_SHORTFALL)
-    settled = usable & (adds_up & (error < SHARE_BY_CDF * by_precision(p, *family._promise))).all(0)
+    promise = by_precision(p, *family._promise)
+    settled = usable & ((xp.abs(total - 1) < _LARGEST_SHORTFALL * promise) & (error < SHARE_BY_CDF * promise)).all(0)
     return or_nan(arms.valid, xp.where(filled, xp.minimum(p / total, 1), 0)), settled | ~arms.valid
 
 
