@@ -7,18 +7,17 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.correlated import boxes, corners, genz, lines, polytope, precision
 from tsprop_jax._kernels.correlated.boxes import Box
+from tsprop_jax._kernels.correlated.lines import Task
 from tsprop_jax._kernels.correlated.polytope import Build
 from tsprop_jax._kernels.correlated.runs import Goal
 from tsprop_jax._kernels.special import sobol
 from tsprop_jax._runtime.rowwise import Kernel
 from tsprop_jax._runtime.tiers import Tier, fitting
 
-_ROUGH = 0.01  # from this `rtol` up, most rows need only one chunk of lines
 _MOST_EXACT = 2  # dimensions of a box that quadrature integrates to rounding
 _GUESSED_RANK = 16  # of a covariance that is traced, and so cannot be looked at
 _NARROWEST = 4  # factor taken from a covariance. Widths are powers of two from here, so that few kernels are compiled
@@ -26,14 +25,8 @@ _NARROWEST = 4  # factor taken from a covariance. Widths are powers of two from 
 # one by one, so its blocks only share the factorisation; the lines also share their points.
 _GENZ_NUMBERS, _GENZ_ROWS = 4096, 16
 _LINES_NUMBERS, _LINES_ROWS = 250_000, 64
-
-
-class _Task(NamedTuple):
-    n_arms: int
-    row_size: int  # the numbers in one row's factor or covariance
-    goal: Goal
-    depth: int  # one more than the deepest position
-    gradient: bool
+_ROUGH_ROWS = 256  # a rough row is so quick that a block's own costs need more rows to share them
+_COPIES = 4  # of a row that are alive at once on an accelerator, which sizes its blocks by their memory
 
 
 def _genz(form: genz.Form, make_box: Callable[[Block, bool], Box], n_limits: int, goal: Goal, gradient: bool) -> Tier:
@@ -46,20 +39,21 @@ def _with_float64(tier: Tier) -> Tier:
     return dataclasses.replace(tier, function=partial(precision.allowing_float64, tier.function))
 
 
-def _lines(build: Build, task: _Task) -> list[Tier]:
+def _lines(build: Build, task: Task, n_arms: int) -> list[Tier]:
     """Lines until the goal is met. For a rough goal, an accelerator first tries one chunk of them, with no loop."""
-    function = partial(lines.log_propensity, build, goal=task.goal, depth=task.depth, gradient=task.gradient)
-    rows = fitting(_LINES_NUMBERS, task.row_size, _LINES_ROWS)
-    fused = task.row_size <= lines.FUSED_AXES * task.n_arms and task.depth == 1 and not task.gradient
-    size = 4 * task.row_size + sobol.CHUNK * (4 if fused else 2 * task.n_arms)
-    one_chunk = Tier(partial(function, one_chunk=True), rows, on_cpu=False, size=size)
-    until_met = Tier(partial(function, one_chunk=False), rows, size=size)
-    return [one_chunk, until_met] if task.goal.rtol >= _ROUGH else [until_met]
+    row_size, fused = task.row_size, task.fused
+    rows = fitting(_LINES_NUMBERS, row_size, _ROUGH_ROWS if task.goal.rough else _LINES_ROWS)
+    crossings = sobol.CHUNK * (_COPIES if fused else 2 * n_arms)
+    until_met = Tier(partial(lines.log_propensity, build, task), rows, size=_COPIES * row_size + crossings)
+    if not task.goal.rough:
+        return [until_met]
+    one_chunk = partial(lines.log_propensity, build, task._replace(one_chunk=True))
+    return [Tier(one_chunk, rows, on_cpu=False, size=_COPIES * row_size if fused else until_met.size), until_met]
 
 
-def _corners(build: Build, task: _Task) -> list[Tier]:
+def _corners(build: Build, task: Task) -> list[Tier]:
     """For rare actions and thin regions, a row at a time. The lines alone reach any rough goal that is absolute."""
-    if task.goal.rtol >= _ROUGH and not task.goal.relative:
+    if task.goal.rough and not task.goal.relative:
         return []
     function = partial(corners.log_propensity, build, goal=task.goal, depth=task.depth, gradient=task.gradient)
     return [_with_float64(Tier(function, rows=1))]
@@ -76,19 +70,22 @@ def cdf(n_limits: int, goal: Goal, one_sided: bool, gradient: bool = False) -> K
 @functools.cache
 def low_rank(n_arms: int, n_weights: int, goal: Goal, depth: int, gradient: bool = False) -> Kernel:
     """For a `LowRankNormal`."""
-    task = _Task(n_arms, n_arms * n_weights, goal, depth, gradient)
-    tiers = *_lines(polytope.from_factor, task), *_corners(partial(polytope.from_factor, wide=True), task)
+    task = Task(n_arms * n_weights, goal, depth, gradient)
+    common = _lines(polytope.from_factor, task, n_arms)
+    rare = _corners(partial(polytope.from_factor, wide=True), task)
+    tiers = *common, *rare
     return Kernel(tiers, gradient=None if gradient else low_rank(n_arms, n_weights, goal, depth, True))
 
 
 @functools.cache
 def correlated(n_arms: int, rank: int | None, goal: Goal, depth: int, gradient: bool = False) -> Kernel:
     """For a covariance. `rank` is the first row's, if known. It only picks what to try first."""
-    task, n_limits = _Task(n_arms, n_arms**2, goal, depth, gradient), max(n_arms - 1, 1)
+    task, n_limits = Task(n_arms**2, goal, depth, gradient), max(n_arms - 1, 1)
     width = _GUESSED_RANK if rank is None else max(1 << (rank - 1).bit_length(), _NARROWEST)
     plain, tilted, float64 = (_genz(form, boxes.winning_box, n_limits, goal, gradient) for form in genz.FORMS)
-    few_weights = map(_with_float64, _lines(partial(polytope.from_low_rank_covariance, width), task))
-    any_rank = *map(_with_float64, _lines(polytope.from_covariance, task)), *_corners(polytope.from_covariance, task)
+    few_weights = map(_with_float64, _lines(partial(polytope.from_low_rank_covariance, width), task, n_arms))
+    common = map(_with_float64, _lines(polytope.from_covariance, task, n_arms))
+    any_rank = *common, *_corners(polytope.from_covariance, task)
     full_rank = (plain, tilted) if depth == 1 else ()  # Genz's method gives only the first position
 
     tiers: tuple[Tier, ...]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from tsprop_jax._kernels.backend import matmul, once, repeat, schedule
@@ -26,19 +27,52 @@ from tsprop_jax._kernels.special.floats import epsilon
 
 _RUNS = 16
 _FEWEST_HITS = 60  # effective lines, below which their spread says little
-_PATIENCE = 64  # chunks: a rare action that would need more is better served by `corners`
+_UNSEEN, _UNSEEN_AT_WORST = 1.5, 3  # typical lines, or whole ones, that a feature which none has met could be worth
+_PATIENCE = 65_536  # lines: a rare action that would need more is better served by `corners`
 _COMMON = 1e-3  # a chance above which the lines go on whatever their spread, since `corners` would be no quicker
+_RAREST = 1e-6  # below this, float32's polynomial for the normal tail has no relative accuracy
 _RAREST_LATER = 1e-4  # a later position is reached in many ways, and below this the lines can miss one that matters
 # What rounding can do to one interval's mass. Each face is misplaced by a few roundings, and the normal CDF is good to
 # about one. In a tail both are relative errors, under 1,000 roundings of the chance of beating the strongest rival.
 _ROUNDINGS, _TAIL_ROUNDINGS = 10, 1000
-_RAREST = 1e-6  # below this, float32's polynomial for the normal tail has no relative accuracy
 GRADIENT_CHUNKS = 8  # the fewest for a gradient, unless `rtol` allows a rough one
-_SOFTNESS = 0.6  # of the faces, in the search for the line
-FUSED_AXES = 8
 _END = 40.0  # of a line, on either side
-_GROUP = 13  # rivals in one pass over the lines
+_DIGITS = np.random.RandomState(0).randint(1 << 32, size=256, dtype=np.uint32)  # a stream that NumPy never changes
+
+# These affect only the speed, and were chosen by timing `benchmarks/shared.py`.
+_SOFTNESS, _AIMING_STEPS = 0.6, 5  # of the faces in the search for the line, and that search's length
+# For a rough goal on a CPU, this many lines are made at once. They are cut into chunks, and each row starts at one of
+# its own. A small row needs few lines, and a large one must spread the cost of fetching it over more.
+_STOCK = 4096
+_CHUNKS = ((128, 256), (2048, 512))  # the most numbers in a row, and its chunk
+_MOST_FUSED = 128  # numbers in a row, up to which its crossings are computed where they are used, and never stored
+_ROWS_TOGETHER = 8  # small rows that share a turn of the loop, whose fixed cost would be most of a short chunk's
+_GROUP, _MOST_GROUPS = 13, 20  # rivals in one pass over the lines, and passes that are worth compiling
 _PADDING = 16  # lines: rows of crossings exactly 4 kB apart would push each other out of the processor's cache
+
+
+class Task(NamedTuple):
+    row_size: int  # the numbers in one row's factor or covariance
+    goal: Goal
+    depth: int  # more than any position asked for
+    gradient: bool
+    one_chunk: bool = False  # for a first pass of fixed length, in which an accelerator's host need not wait
+
+    @property
+    def stocked(self) -> bool:
+        return self.goal.rough and not self.gradient and not self.one_chunk and schedule() == "cpu"
+
+    @property
+    def chunk(self) -> int:
+        return next((lines for most, lines in _CHUNKS if self.stocked and self.row_size <= most), sobol.CHUNK)
+
+    @property
+    def n_in_stock(self) -> int:
+        return _STOCK // self.chunk if self.stocked else 1
+
+    @property
+    def fused(self) -> bool:
+        return self.row_size <= _MOST_FUSED and self.depth == 1 and not self.gradient
 
 
 def _aim(faces: Faces) -> tuple[Array, Array]:
@@ -55,7 +89,7 @@ def _aim(faces: Faces) -> tuple[Array, Array]:
         length = (step**2).sum()
         return state[0] + step * (length / (length + (bend * matmul(faces.slope, step) ** 2).sum() + 1e-30)), bend
 
-    return repeat(5, descend, (jnp.zeros_like(faces.slope[0]), jnp.zeros_like(faces.lead)))
+    return repeat(_AIMING_STEPS, descend, (jnp.zeros_like(faces.slope[0]), jnp.zeros_like(faces.lead)))
 
 
 def crossings(lead: Array, along: Array) -> tuple[Array, Array]:
@@ -71,10 +105,10 @@ def _larger(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def _largest(x: Array, sign: int, among: Array, depth: int) -> Array:
-    """The `depth` largest of `sign` times x, as [depth, line]."""
-    penalty = once(jnp.where(among, 0, -jnp.inf).astype(x.dtype)[:, None])
-    if depth > 4 or len(x) > 20 * _GROUP or schedule() != "cpu":
+def _largest(x: Any, sign: int, among: Array, depth: int) -> Array:
+    """The `depth` largest of `sign` times x, as [depth, line]. x is [rival, line], or a list of its rows."""
+    penalty = once(jnp.where(among, 0, -jnp.inf).astype(x[0].dtype)[:, None])
+    if not isinstance(x, list) and (depth > 4 or len(x) > _MOST_GROUPS * _GROUP or schedule() != "cpu"):
         values = jnp.concatenate([sign * x + penalty, jnp.full((depth, x.shape[1]), -_END, x.dtype)])
         return values.max(0)[None] if depth == 1 else lax.top_k(values.T, depth)[0].T
 
@@ -92,7 +126,7 @@ def _largest(x: Array, sign: int, among: Array, depth: int) -> Array:
     return jnp.stack(functools.reduce(add_group, range(0, len(x), _GROUP), [jnp.full_like(x[0], -_END)] * depth))
 
 
-def intervals(at: Array, rising: Array, ranks: Ranks | None, depth: int) -> tuple[Array, Array]:
+def intervals(at: Any, rising: Array, ranks: Ranks | None, depth: int) -> tuple[Array, Array]:
     """Where along each line the rank is as asked, from the crossings `at`: two ends, as [interval, line].
 
     In interval i, i of the `rising` rivals are still ahead, and the rest of those ahead are others.
@@ -132,123 +166,166 @@ class _Sums(NamedTuple):
     gradient: Any
 
 
-def _with_chunk(row: tuple[Array, Array, Ranks], sums: _Sums, points: Array, n_chunks: Array, depth: int) -> _Sums:
-    matrix, rising, ranks = row
-    if schedule() == "accelerator" and len(points) <= FUSED_AXES:  # then the crossings are never stored
-        at: Any = sum(matrix[:, i, None] * points[i] for i in range(len(points)))
+class _Rows(NamedTuple):
+    matrix: Array  # of `crossings`
+    rising: Array
+    ranks: Ranks
+    start: Array  # which chunk of the stock is the row's first
+    bound: Array  # on the chance
+    exact: Array  # whether all lines give the same answer
+
+
+def _prepared(faces: Faces, ranks: Ranks, task: Task) -> tuple[Array, _Rows]:
+    """One row's axes, and what its lines need."""
+    mean, bend = _aim(faces)
+    mean = jnp.where((mean != 0).any(), mean, faces.slope[faces.lead.argmin()])
+    line = polytope.crossing_all(mean, faces.slope, bend) if task.gradient else polytope.pointing(mean)
+    axes, along = (polytope.quick_basis if task.goal.rough else polytope.basis)(faces.slope, bend, line)
+    # Rows that met the same points in the same way would err alike, and a mean over a log would keep that error. So
+    # digits of the row itself mirror its axes and pick its first chunk. They do not depend on the other rows.
+    digits = jnp.asarray(_DIGITS)[jnp.floor(256 * faces.lead.min()).astype(jnp.int32) % len(_DIGITS)]
+    if task.goal.rough:
+        bits = (digits >> jnp.arange(len(axes), dtype=jnp.uint32) % 24) & 1
+        sign = jnp.where(bits.at[0].set(0), -1, 1).astype(axes.dtype)[:, None]
+        axes, along = axes * sign, along * sign
+    exact = ~along[1:].any() | (ranks.fewest == 0) & (ranks.most >= polytope.n_rivals(faces))
+    bound = polytope.bound(faces.lead, ranks.most, task.depth)
+    return axes, _Rows(*crossings(faces.lead, along), ranks, (digits >> 24).astype(jnp.int32), bound, exact)
+
+
+def _points(n_chunks: Array, n_axes: int, task: Task, dtype: Any) -> Array:
+    """The next stock of lines, as [chunk, axis, line]. Axis 0 holds 1."""
+    n_made = task.n_in_stock
+    points = jnp.ones((n_made, 1, task.chunk), dtype)
+    if n_axes > 1:
+        numbers = n_chunks * task.chunk // sobol.CHUNK + jnp.arange(n_made * task.chunk // sobol.CHUNK, dtype=jnp.int32)
+        cube = jax.vmap(lambda i: sobol.chunk(i, jnp.uint32(0), n_axes - 1, task.goal.most_chunks, dtype))(numbers)
+        normal = once(gaussian.quantile(once(cube))).reshape(len(numbers), n_axes - 1, -1, task.chunk)
+        points = jnp.concatenate([points, normal.swapaxes(1, 2).reshape(n_made, n_axes - 1, task.chunk)], 1)
+    return once(jnp.pad(points, ((0, 0), (0, 0), (0, _PADDING))))
+
+
+def _with_chunk(row: _Rows, sums: _Sums, chunks: Array, n_chunks: Array, task: Task) -> _Sums:
+    # XOR keeps the chunks so far an aligned stretch of the sequence, and so as even as its start.
+    points = once(chunks[(n_chunks ^ row.start) % len(chunks)]) if len(chunks) > 1 else chunks[0]
+    at: Any
+    if task.fused and (task.stocked or schedule() != "cpu"):
+        at = [sum((x[i] * points[i, : task.chunk] for i in range(1, len(x))), x[:1]) for x in row.matrix]
+        at = [jnp.broadcast_to(x, task.chunk) for x in at]
     else:
-        at = once(matmul(matrix, points))
-    start, end = once(intervals(at := at[:, : sobol.CHUNK], rising, ranks, depth))
+        at = once(matmul(row.matrix, points))[:, : task.chunk]
+    start, end = once(intervals(at, row.rising, row.ranks, task.depth))
     masses = once(_mass(start, end))
     mass, gradient = masses.sum(0), sums.gradient
     if gradient is not None:
         first, last = (jnp.where(masses > 0, jnp.exp(gaussian.log_pdf(x)), 0) for x in (start, end))
-        gradient = gradient + pulled(at, (start, end), (-first, last), points[:, : sobol.CHUNK])
+        gradient = gradient + pulled(at, (start, end), (-first, last), points[:, : task.chunk])
+    squares = matmul(mass, mass) if schedule() == "cpu" else (mass.reshape(_RUNS, -1) ** 2).sum(1).sum()
     totals = runs.merged(sums.runs, n_chunks) + runs.by_run(mass, n_chunks, _RUNS)
-    return _Sums(totals, sums.squares + matmul(mass, mass), gradient)
+    return _Sums(totals, sums.squares + squares, gradient)
 
 
 def _coverage(n_axes: int) -> float:
-    """The standard errors that must fit in the goal. In few dimensions the sequence far outdoes its runs."""
+    """The standard errors that must fit in the goal. In few dimensions the sequence far outdoes its runs.
+
+    Fitted on rows of linear Thompson sampling, so that well under 1 in 100 misses its goal.
+    """
     return max(2.4 - 4 / n_axes, 1.4)
 
 
-def _judged(
-    sums: _Sums, n_chunks: Array, bound: Array, exact: Array, n_axes: int, depth: int, goal: Goal
-) -> tuple[Array, Array, Array, Array]:
+def _judged(rows: _Rows, sums: _Sums, n_lines: Array, task: Task) -> tuple[Array, Array, Array, Array]:
     """Each row's chance, its error, whether that meets the goal, and whether more points are likely to."""
-    n_lines, total = (sobol.CHUNK * n_chunks).astype(bound.dtype), sums.runs.sum(1)
+    goal, total = task.goal, sums.runs.sum(1)
     p, seen = total / n_lines, (total**2 >= _FEWEST_HITS * sums.squares) & (sums.squares > 0)
-    unseen = (
-        jnp.where(seen, 1.5 * sums.squares / total, 3) / n_lines
-    )  # what a feature that no line has met could be worth
-    error = jnp.where(exact, 0, jnp.hypot(_coverage(n_axes) * runs.relative_error(sums.runs) * p, unseen))
-    rounding = depth * epsilon(p) * jnp.minimum(_ROUNDINGS, _TAIL_ROUNDINGS * bound)
-    error = jnp.minimum(error, jnp.maximum(bound, p))
+    unseen = jnp.where(seen, _UNSEEN * sums.squares / total, _UNSEEN_AT_WORST) / n_lines
+    error = jnp.hypot(_coverage(rows.matrix.shape[-1]) * runs.relative_error(sums.runs) * p, unseen)
+    error = jnp.where(rows.exact, 0, jnp.minimum(error, jnp.maximum(rows.bound, p)))
+    rounding = task.depth * epsilon(p) * jnp.minimum(_ROUNDINGS, _TAIL_ROUNDINGS * rows.bound)
     if not goal.relative:
         allowed = jnp.maximum(goal.tolerance, goal.rtol * p)
         return p, error + rounding, error + rounding <= allowed, rounding < allowed
-    allowed, expected = goal.allowed(p) * p, error * jnp.sqrt(n_chunks.astype(p.dtype) / _PATIENCE)
+    allowed, expected = goal.allowed(p) * p, error * jnp.sqrt(n_lines / _PATIENCE)
     hopeful = (p > _COMMON) | (seen & (expected <= max(goal.rtol, runs.RELATIVE_PROMISE) * p))
-    met = (seen | exact) & (p > _RAREST) & (error + rounding <= allowed)
-    return p, error + rounding, met, hopeful & (rounding < allowed)
+    met = (seen | rows.exact) & (p > _RAREST) & (error + rounding <= allowed)
+    return p, error + rounding, met, hopeful & (rounding < allowed) | (n_lines < sobol.CHUNK)
 
 
-def _solve(faces: Faces, ranks: Ranks, goal: Goal, depth: int, gradient: bool, one_chunk: bool) -> Answer:
-    def prepare(faces: Faces, ranks: Ranks) -> tuple[Array, Array, Array, Array, Array]:
-        mean, bend = _aim(faces)
-        n_faces = polytope.n_rivals(faces)
-        mean = jnp.where((mean != 0).any(), mean, faces.slope[faces.lead.argmin()])
-        line = polytope.crossing_all(mean, faces.slope, bend) if gradient else polytope.pointing(mean)
-        axes, along = polytope.basis(faces.slope, bend, line)
-        exact = ~(jnp.abs(along[1:]) > 0).any() | (ranks.fewest == 0) & (ranks.most >= n_faces)
-        return axes, *crossings(faces.lead, along), polytope.bound(faces.lead, ranks.most, depth), exact
+class _State(NamedTuple):
+    n_chunks: Array
+    chunks: Array  # of `_points`
+    sums: _Sums
+    going: Array
+    verdict: tuple[Array, Array, Array]  # each row's chance and error when it stopped, and whether it met the goal
 
-    axes, matrix, rising, bound, exact = jax.vmap(prepare)(faces, ranks)
-    rows, n_rows, n_axes = (matrix, rising, ranks), len(bound), axes.shape[1]
-    last_chance = polytope.has_many_sets(faces, ranks, depth)  # no later tier can be sure of these rows
-    fewest_chunks = GRADIENT_CHUNKS if gradient and not goal.rtol else 1
 
-    def add_chunk(state: tuple[Array, _Sums, Array, Any]) -> tuple[Array, _Sums, Array, Any]:
-        n_chunks, sums, going, verdict = state
-        points = jnp.ones((1, sobol.CHUNK), bound.dtype)
-        if n_axes > 1:
-            cube = sobol.chunk(n_chunks, jnp.uint32(0), n_axes - 1, goal.most_chunks, bound.dtype)
-            points = jnp.concatenate([points, once(gaussian.quantile(once(cube)))])
-        one_row = functools.partial(
-            _with_chunk, points=once(jnp.pad(points, ((0, 0), (0, _PADDING)))), n_chunks=n_chunks, depth=depth
-        )
-        sums = _on_rows(one_row, going, rows, sums)
+def _solve(faces: Faces, ranks: Ranks, task: Task) -> Answer:
+    axes, rows = jax.vmap(functools.partial(_prepared, task=task))(faces, ranks)
+    zeros = jnp.zeros_like(rows.bound)
+    last_chance = polytope.has_many_sets(faces, ranks, task.depth)  # no later tier can be sure of these rows
+    fewest_chunks = GRADIENT_CHUNKS if task.gradient and not task.goal.rtol else 1
+    most_chunks = task.goal.most_chunks * sobol.CHUNK // task.chunk
+    together = _ROWS_TOGETHER if task.stocked and task.fused else 1
+    points = functools.partial(_points, n_axes=axes.shape[1], task=task, dtype=zeros.dtype)
+
+    def add_chunk(state: _State) -> _State:
+        n_chunks, chunks, sums, going, verdict = state
+        if task.stocked:
+            chunks = lax.cond(n_chunks % len(chunks) == 0, points, lambda _: chunks, n_chunks)
+        else:
+            chunks = points(n_chunks)
+        one_row = functools.partial(_with_chunk, chunks=chunks, n_chunks=n_chunks, task=task)
+        sums, n_chunks = _on_rows(one_row, going, rows, sums, together), n_chunks + 1
 
         def judge() -> tuple[Array, Any]:
-            p, error, met, hopeful = _judged(sums, n_chunks + 1, bound, exact, n_axes, depth, goal)
-            hopeful |= last_chance
+            p, error, met, hopeful = _judged(rows, sums, (task.chunk * n_chunks).astype(zeros.dtype), task)
             new = jax.tree.map(functools.partial(jnp.where, going), (p, error, met), verdict)
-            return going & (~met & hopeful & ~exact | (n_chunks + 1 < fewest_chunks) & ~exact), new
+            return going & ~rows.exact & (~met & (hopeful | last_chance) | (n_chunks < fewest_chunks)), new
 
-        going, verdict = (
-            judge() if one_chunk else lax.cond(runs.is_whole(n_chunks + 1), judge, lambda: (going, verdict))
-        )
-        return n_chunks + 1, sums, going, verdict
+        judged = judge() if task.one_chunk else lax.cond(runs.is_whole(n_chunks), judge, lambda: (going, verdict))
+        return _State(n_chunks, chunks, sums, *judged)
 
-    zeros = jnp.zeros_like(bound)
-    sums = _Sums(jnp.zeros((n_rows, _RUNS), bound.dtype), zeros, jnp.zeros_like(matrix) if gradient else None)
-    start = jnp.int32(0), sums, ranks.served & (ranks.share > 0), (zeros, zeros, zeros > 0)
-    if one_chunk:
-        _, sums, _, (p, error, met) = add_chunk(start)
+    sums = _Sums(
+        jnp.zeros((len(zeros), _RUNS), zeros.dtype), zeros, jnp.zeros_like(rows.matrix) if task.gradient else None
+    )
+    no_chunks = jnp.zeros((task.n_in_stock, axes.shape[1], task.chunk + _PADDING), zeros.dtype)
+    state = _State(jnp.int32(0), no_chunks, sums, ranks.served & (ranks.share > 0), (zeros, zeros, zeros > 0))
+    if task.one_chunk:
+        state = add_chunk(state)
     else:
-        _, sums, _, (p, error, met) = lax.while_loop(lambda x: x[2].any() & (x[0] < goal.most_chunks), add_chunk, start)
-    total, later = sums.runs.sum(1), ranks.most > 0
-    if goal.relative:
-        met &= ~later | exact | (p > _RAREST_LATER)
-        if not one_chunk:
-            met |= last_chance & (error <= goal.tolerance) & (exact | (total**2 > _FEWEST_HITS * sums.squares))
+        state = lax.while_loop(lambda x: x.going.any() & (x.n_chunks < most_chunks), add_chunk, state)
+    sums, (p, error, met) = state.sums, state.verdict
+    total = sums.runs.sum(1)
+    if task.goal.relative:
+        met &= (ranks.most == 0) | rows.exact | (p > _RAREST_LATER)
+        if not task.one_chunk:
+            met |= (
+                last_chance & (error <= task.goal.tolerance) & (rows.exact | (total**2 > _FEWEST_HITS * sums.squares))
+            )
     slopes = None
-    if gradient:
+    if task.gradient:
         slopes = jax.vmap(in_faces)(faces, axes, sums.gradient / jnp.where(total > 0, total, 1)[:, None, None])
     return Answer(jnp.log(p), error, slopes, met)
 
 
-def _on_rows(function: Any, wanted: Array, rows: Any, sums: _Sums) -> _Sums:
+def _on_rows(function: Any, wanted: Array, rows: _Rows, sums: _Sums, together: int) -> _Sums:
     """On a CPU only the `wanted` rows are computed; an accelerator needs them all side by side to be full."""
     if schedule() != "cpu":
         new = jax.vmap(function)(rows, sums)
         return jax.tree.map(lambda x, y: jnp.where(wanted, x.T, y.T).T, new, sums)
-    chosen = jnp.argsort(~wanted)
+    chosen, n_wanted = jnp.nonzero(wanted, size=len(wanted))[0], wanted.sum(dtype=jnp.int32)
 
     def update(i: Array, sums: _Sums) -> _Sums:
-        row = chosen[i]
-        new = function(*jax.tree.map(lambda x: x[row], (rows, sums)))
-        return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, row, 0), sums, new)
+        if together == 1:
+            row = chosen[i].astype(jnp.uint32)  # unsigned, so that no step goes on wrapping negative indices
+            new = function(*jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, 0, False), (rows, sums)))
+            return jax.tree.map(lambda all_, x: lax.dynamic_update_index_in_dim(all_, x, row, 0), sums, new)
+        some = chosen[jnp.minimum(i * together + jnp.arange(together), n_wanted - 1)]
+        new = jax.vmap(function)(*once(jax.tree.map(lambda x: x[some], (rows, sums))))
+        return jax.tree.map(lambda all_, x: all_.at[some].set(x), sums, new)
 
-    return lax.fori_loop(jnp.int32(0), wanted.sum(dtype=jnp.int32), update, sums)
+    return lax.fori_loop(jnp.int32(0), -(-n_wanted // together), update, sums)
 
 
-def log_propensity(build: Build, block: Block, *, gradient: bool, **options: Any) -> tuple[Any, Array]:
-    """Besides the `goal`, the options are:
-
-    - `depth`, which is more than any position asked for;
-    - `one_chunk`, for a first pass of fixed length, in which an accelerator's host need not wait.
-    """
-    solve = functools.partial(_solve, gradient=gradient, **options)
-    return polytope.answered(build, solve, block, gradient, block.parameters[0].dtype)
+def log_propensity(build: Build, task: Task, block: Block) -> tuple[Any, Array]:
+    solve = functools.partial(_solve, task=task)
+    return polytope.answered(build, solve, block, task.gradient, block.parameters[0].dtype)

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tsprop_jax._kernels.backend import matmul, repeat
+from tsprop_jax._kernels.backend import matmul, once, repeat
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.correlated import boxes, precision
+from tsprop_jax._kernels.correlated import boxes, precision, runs
 from tsprop_jax._kernels.special import gaussian
 from tsprop_jax._kernels.special.floats import epsilon, or_nan
 
@@ -28,6 +28,7 @@ MOST_SETS = 2048  # of rivals that could be ahead at a later position: the most 
 # errors of about one rounding, and eliminating the other arms magnifies them.
 _ROUNDINGS = 32
 _MOST_BLUR = 3e-4  # of the variance of a difference of two arms, that the rounding of the arms' own may amount to
+_CHOSEN_AXES = 8  # by `quick_basis`. Choosing all 32 of 32 lowers the estimated variance by under a tenth more
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 _GRADIENT_LINES, _GRADIENT_LEAN = 16, 0.4  # to choose among, and their angle from the aim
 _LEAN = 0.02  # radians by which a line is turned from its aim: enough to cross every face, too little to cost accuracy
@@ -66,24 +67,26 @@ def _from_factor(row: Block) -> tuple[Faces, Ranks]:
     mask = jnp.ones(loc.shape, bool) if row.mask is None else row.mask
     played, position = jnp.arange(len(loc)) == row.action, _position(row)
 
+    available = (mask & played).any()
+
     def ahead(x: Array, lost: Array | None) -> Array:
-        return x[row.action] - x if lost is None else ahead(x, None) + ahead(lost, None)
+        return jnp.where(available, x[row.action], 0) - x if lost is None else ahead(x, None) + ahead(lost, None)
 
     margin, slope = ahead(loc, row.lost[0]), ahead(factor, row.lost[1])
-    size = jnp.abs(lax.stop_gradient(slope)).sum(1)
-    finite = (jnp.isfinite(loc) & jnp.isfinite(factor.sum(1)) | ~mask).all()
+    size = runs.totals(jnp.abs(lax.stop_gradient(slope)))
+    finite = (jnp.isfinite(loc) & jnp.isfinite(size) | ~mask).all()
     valid = finite & mask.any() & played.any() & (position >= 0) & (position < len(loc))
-    rival = mask & ~played & valid & (mask & played).any()
+    rival = mask & ~played & valid & available
     random = rival & (size > 0)
     size = jnp.where(random, size, 1)
     slope = jnp.where(random[:, None], slope, 0) / size[:, None]  # so that squares neither overflow nor underflow
-    length = jnp.sqrt(jnp.where(random, (lax.stop_gradient(slope) ** 2).sum(1), 1))
+    length = jnp.sqrt(jnp.where(random, runs.totals(lax.stop_gradient(slope) ** 2), 1))
     lead = jnp.clip(jnp.where(random, margin, 0) / size / length, -FAR, FAR)
     n_ahead, n_tied, n_random = (
         x.sum(dtype=jnp.int32) for x in (rival & ~random & (margin < 0), rival & ~random & (margin == 0), random)
     )
     fewest, most = jnp.maximum(position - n_ahead - n_tied, 0), position - n_ahead
-    possible = valid & (mask & played).any() & (most >= 0) & (fewest <= n_random)
+    possible = valid & available & (most >= 0) & (fewest <= n_random)
     share = jnp.where(possible, 1 / (1 + n_tied).astype(loc.dtype), 0)
     faces = Faces(jnp.where(random, lead, FAR), slope / length[:, None])
     return faces, Ranks(fewest, jnp.clip(most, 0, n_random), share, valid, jnp.bool(True))
@@ -235,6 +238,29 @@ def basis(slope: Array, importance: Array, first: Array | None = None) -> tuple[
     state = state if first is None else add(0, first, state)
     n_given = int(first is not None)
     return repeat(n_axes - n_given, lambda i, state: step(i + n_given, state), state)[:2]
+
+
+def quick_basis(slope: Array, importance: Array, first: Array) -> tuple[Array, Array]:
+    """`basis`, for when it would cost as much as the lines. Only the first few axes follow the most important slopes.
+
+    Householder's reflections make those, and the rest with them, without a pass over all the slopes for each axis.
+    """
+    n_rivals, n_weights = slope.shape
+    if not _CHOSEN_AXES < n_weights <= n_rivals:
+        return basis(slope, importance, first)
+    leading = jnp.concatenate([first[None], slope[lax.top_k(importance, _CHOSEN_AXES)[1]]])
+    index = jnp.arange(n_weights)
+
+    def reflect(i: Array, vectors: Array) -> Array:
+        """So that vector i has no part beyond coordinate i."""
+        tail = jnp.where(index >= i, vectors[i], 0)
+        normal = _unit(tail + jnp.where(index == i, jnp.copysign(jnp.linalg.norm(tail), tail[i]), 0))
+        normal = once(jnp.where(jnp.abs(tail).max() > epsilon(tail), normal, 0))
+        return vectors - 2 * matmul(vectors, normal)[:, None] * normal
+
+    vectors = repeat(len(leading), reflect, jnp.concatenate([leading, jnp.eye(n_weights, dtype=slope.dtype)]))
+    axes = vectors[len(leading) :].T
+    return axes, matmul(axes, slope.T)
 
 
 def bound(lead: Array, most: Array, depth: int) -> Array:

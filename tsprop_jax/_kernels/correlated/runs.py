@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tsprop_jax._kernels.backend import matmul
+from tsprop_jax._kernels.backend import matmul, schedule
 
 DEFAULT_TOLERANCE = 2e-4
 RELATIVE_PROMISE = 0.02
+_ROUGH = 0.01  # from this `rtol` up, most rows need only a few hundred lines
 LOG_RAREST = -27.7  # the relative promise holds down to 1e-12
 
 
@@ -24,6 +25,10 @@ class Goal(NamedTuple):
     rtol: float = 0.0  # a relative error that is good enough
 
     @property
+    def rough(self) -> bool:
+        return self.rtol >= _ROUGH
+
+    @property
     def most_chunks(self) -> int:
         return 1 << (11 if self.tolerance > 1e-5 else 14)
 
@@ -31,6 +36,11 @@ class Goal(NamedTuple):
         """The error that is allowed, as a share of the probability `p`."""
         share = self.tolerance / p
         return jnp.maximum(jnp.minimum(share, RELATIVE_PROMISE) if self.relative else share, self.rtol)
+
+
+def totals(x: Array) -> Array:
+    """Sums along the last axis. A CPU is quicker at a product; an accelerator can fuse a sum with what it adds up."""
+    return matmul(x, jnp.ones(x.shape[-1], x.dtype)) if schedule() == "cpu" else x.sum(-1)
 
 
 def is_whole(n_chunks: Array) -> Array:
@@ -47,8 +57,7 @@ def by_run(values: Array, n_chunks: Array, n_runs: int) -> Array:
     """What the next chunk's `values` add to each run."""
     index = jnp.arange(n_runs, dtype=jnp.int32)
     run = (n_runs * n_chunks + index) >> (32 - lax.clz(n_chunks))
-    parts = matmul(values.reshape(n_runs, -1), jnp.ones(len(values) // n_runs, values.dtype))
-    return matmul((run == index[:, None]).astype(values.dtype), parts)
+    return matmul((run == index[:, None]).astype(values.dtype), totals(values.reshape(n_runs, -1)))
 
 
 def relative_error(runs: Array) -> Any:
