@@ -19,9 +19,7 @@ from tsprop_jax._runtime.settings import plainly
 _LEAST_WIDTH = 8  # correlated arms are padded to a power of two from here, since each width is compiled apart
 _NORMAL_DF = 1e20  # a Student's t that is normal, to rounding. NumPy's generator does not take infinity
 
-Draw = tuple[
-    Any, np.ndarray
-]  # two terms of a sum, kept apart because an arm can be narrower than its centre's rounding
+Draw = tuple[Any, Any]  # two terms of a sum, kept apart because an arm can be narrower than its centre's rounding
 
 
 class Choice(NamedTuple):
@@ -79,7 +77,8 @@ def _draw(rng: np.random.Generator, request: Request, mask: np.ndarray) -> Draw:
             raise TypeError(f"choose cannot draw from {request.family.__name__}; use sample and log_propensity")
         return draw(rng, *(np.where(mask, x, 1) for x in request.parameters.values()))
     loc, matrix = request.parameters.values()
-    used = _available(request, np.shape(request.mask)[:-1])  # a matrix that rows share is factorised once
+    # Not broadcast to the batch, so that a matrix which rows share is factorised once.
+    used = _available(request, () if request.mask is None else request.mask.shape[:-1])
     if issubclass(request.family, LowRankNormal):
         factor = np.where(used[..., None], matrix.astype(float), 0)
     else:
@@ -123,7 +122,7 @@ def _log_propensity(request: Request, action: np.ndarray) -> np.ndarray:
     block = request.block()
     if not request.double:  # whether narrowing happened to lose anything must not call for another compiled kernel
         parts = zip(request.parameters.items(), block.parameters, block.lost, strict=True)
-        lost = (
+        lost: Any = (
             np.zeros_like(x) if lost is None and given.itemsize == 8 and name != "covariance" else lost
             for (name, given), x, lost in parts
         )
