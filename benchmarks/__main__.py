@@ -19,6 +19,7 @@ SUITES = (
     "coverage",
     "replay",
     "learning",
+    "serving",
     "files",
     "gpu",
 )

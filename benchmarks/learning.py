@@ -14,6 +14,7 @@ from tsprop_jax import learn, models
 from tsprop_jax._simulation import World, with_intercept
 
 ARMS = FEATURES = 10
+SEEDS, ROWS, MOST_STEPS, FRESH_ROWS = 10, 30_000, 600, 10_000
 DRAWS, TEMPERATURE = 100, 0.1  # of the relaxed simulation
 
 
@@ -39,9 +40,9 @@ class Alternative(learn.Objective):
         return jnp.log(p[jnp.arange(len(p)), log.action] + 1e-30)
 
 
-def compare(world: World, rng: np.random.Generator, n_rows: int, max_steps: int, n_methods: int) -> dict[str, Any]:
-    """For each method: the share of the gap to the best policy that it closes, its value and its seconds."""
-    few, contexts, fresh = (world.contexts(rng, n) for n in (300, n_rows, 50_000))
+def compare(world: World, rng: np.random.Generator, n_rows: int, max_steps: int) -> dict[str, Any]:
+    """For each method: the share of the gap to the best policy that it closes, and its seconds."""
+    few, contexts, fresh = (world.contexts(rng, n) for n in (300, n_rows, FRESH_ROWS))
     first = world.play(rng, few, np.full((300, ARMS), 1 / ARMS))
     model = models.LogisticRegression.prior(ARMS, FEATURES + 1).update(with_intercept(few), first.action, first.reward)
     x, x_fresh, means = with_intercept(contexts), with_intercept(fresh), world.mean_rewards(fresh)
@@ -72,18 +73,28 @@ def compare(world: World, rng: np.random.Generator, n_rows: int, max_steps: int,
         "simulated propensities": lambda: tp.propensities(trained(Alternative(max_weight=100, simulated=True))),
     }
     before, best, found = (np.asarray(tp.propensities(start_fresh)) * means).sum(1).mean(), means.max(1).mean(), {}
-    for name, method in list(methods.items())[:n_methods]:
+    for name, method in methods.items():
         began = time.perf_counter()
         value = (np.asarray(method()) * means).sum(1).mean()
-        found[name] = (value - before) / (best - before), value, time.perf_counter() - began
+        found[name] = (value - before) / (best - before), time.perf_counter() - began
     return found
 
 
 def main(run: Run) -> None:
-    """The alternatives run on the first seed."""
-    for title, kind, n_seeds in (("right model", World, 5), ("wrong model", Bent, 1)):
-        for seed in range(1 if run.quick else n_seeds):
+    """Every method trains on the same logs, so its difference from exact training is paired."""
+    for title, kind in (("right model", World), ("wrong model", Bent)):
+        seeds = []
+        for seed in range(2 if run.quick else SEEDS):
             rng = np.random.default_rng(seed)
-            found = compare(kind.random(rng, ARMS, FEATURES), rng, run.size(100_000), run.size(2000), 1 if seed else 4)
-            for name, (closed, value, seconds) in found.items():
-                run.record(f"{title}, seed {seed}: {name}", true_value=value, gap_closed=closed, seconds=seconds)
+            seeds.append(compare(kind.random(rng, ARMS, FEATURES), rng, run.size(ROWS), run.size(MOST_STEPS)))
+        exact = np.array([x["exact propensities"][0] for x in seeds])
+        for name in seeds[0]:
+            closed, seconds = np.transpose([x[name] for x in seeds])
+            run.record(
+                f"{title}, {len(seeds)} seeds: {name}",
+                gap_closed=float(closed.mean()),
+                standard_deviation=float(closed.std(ddof=1)),
+                less_exact=float((closed - exact).mean()),
+                its_standard_error=float((closed - exact).std(ddof=1) / len(seeds) ** 0.5),
+                median_seconds=float(np.median(seconds)),
+            )

@@ -27,6 +27,7 @@ _MOST_HELD_OUT = 30_000  # more would only slow each look
 _NUMPY_SHARE = 1 / 200  # of the time to compile a tier: a look computes that few rows in NumPy instead
 _MEMORY = 0.9  # of the running moments: about ten batches, so they keep up with the parameters
 _AIM_ABOVE_FLOOR = 1.15  # so that most rounds, and not half, are above it
+_LEAST_FLOOR = 1e-6  # a start that explores less than this is greedy, and is held to no floor
 _LEAST_LOSS = 1e-3  # in standard deviations of the reward: a noisy estimate can exceed the best reward
 _MULTIPLIER_RATE, _STIFFNESS = 0.02, 5.0  # of the augmented Lagrangian, per relative shortfall
 
@@ -122,19 +123,23 @@ def _make_look(measures: ByPlayedArm, held: Log, n_rows: int) -> Callable[[int, 
 
 
 def _make_step(measures: ByPlayedArm, optimizer: Any, n_rows: int, floor: float, reward: np.ndarray) -> Any:
-    objective, unit, best = measures.objective, float(np.std(reward)) or 1.0, float(np.max(reward))
+    objective, has_floor = measures.objective, floor > _LEAST_FLOOR
+    # An argument and not constants, so that the stored program serves the next log too.
+    facts = np.array([n_rows, floor, np.std(reward) or 1.0, np.max(reward)], float)
 
-    def loss(params: Any, state: _State, batch: Log) -> tuple[Array, tuple[Array, Array]]:
+    def loss(params: Any, state: _State, batch: Log, facts: Any) -> tuple[Array, tuple[Array, Array]]:
+        n_rows, floor, unit, _ = facts
         moments, exploration = measures.for_step(params, batch)
         value, pressure = objective._at(moments, state.overall, n_rows) / unit, jnp.zeros_like(state.multiplier)
-        if floor:
+        if has_floor:
             left = exploration()
             pressure = jax.lax.stop_gradient(_AIM_ABOVE_FLOOR - left / floor).astype(pressure.dtype)
             value += jnp.maximum(state.multiplier + _STIFFNESS * pressure, 0) * left
         return -value, (moments, pressure)
 
-    def step(state: _State, batch: Log) -> tuple[_State, Array]:
-        gradient, (moments, pressure) = jax.grad(loss, has_aux=True)(state.params, state, batch)
+    def step(facts: Any, state: _State, batch: Log) -> tuple[_State, Array]:
+        n_rows, _, unit, best = facts = facts.astype(state.overall.dtype)
+        gradient, (moments, pressure) = jax.grad(loss, has_aux=True)(state.params, state, batch, facts)
         value = jnp.maximum((best - objective._from_moments(state.overall, n_rows)) / unit, _LEAST_LOSS)
         try:  # optimisers that use the loss, as Polyak's does, take it to be 0 at best
             updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params, value=value)
@@ -152,7 +157,7 @@ def _make_step(measures: ByPlayedArm, optimizer: Any, n_rows: int, floor: float,
         multiplier = jnp.maximum(state.multiplier + _MULTIPLIER_RATE * jnp.maximum(pressure, -1), 0)
         return _State(params, optimizer_state, _MEMORY * state.overall + (1 - _MEMORY) * moments, multiplier), finite
 
-    return staged(step, light=measures.light)
+    return functools.partial(staged(step, light=measures.light), facts)
 
 
 @plainly
@@ -214,7 +219,7 @@ def train(
     start = look(0, params, overall)
     result, floor = Result(params, start, [start], "running"), min(min_exploration, start.exploration)
     optimizer = optax.with_extra_args_support(optimizer or optax.adam(0.02))
-    settings = optimizer, n_train, floor if floor > 1e-6 else 0, log.reward
+    settings = optimizer, n_train, floor, log.reward
     step = _make_step(measures, *settings)
     state = _State(params, optimizer.init(params), overall, np.zeros((), overall.dtype))
 
