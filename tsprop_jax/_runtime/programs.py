@@ -31,22 +31,26 @@ def _compiled(function: Any, static: tuple[Any, ...], structure: Any, types: tup
     return stored((function, static, str(structure), str(types)), build)
 
 
-def compiled_by_text(function: Callable[..., Any], types: list[Any], options: dict[str, Any]) -> Any:
-    """For a function that may hold a user's code. Only its lowered program can say whether that has changed."""
+def text_of(function: Callable[..., Any], types: list[Any]) -> str:
+    """The lowered program. Nothing less can say whether a function that holds a user's code has changed."""
+    return jax.jit(function, keep_unused=True).lower(*types).as_text()
 
-    jitted = jax.jit(function)  # so that it is traced once
+
+def compiled_as(
+    text: str, function: Callable[..., Any], types: list[Any], options: dict[str, Any], *more: Any
+) -> Callable[..., Any]:
+    """`function`, stored under its `text` and whatever `more` it takes to describe it."""
 
     def build(name: str) -> Any:
         def run(*values: Any) -> Any:
-            return jitted(*values)
+            return function(*values)
 
         run.__name__ = name
         return with_known_options(jax.jit(run).lower(*types), options)
 
-    text = jitted.lower(*types).as_text()
     if "callback" in text:  # to Python objects of this process
-        return jitted
-    return stored((text, str(types), tuple(options.items())), build)
+        return jax.jit(function)
+    return stored((text, str(types), tuple(options.items()), *more), build)
 
 
 def on_one_cpu(leaves: list[Any]) -> bool:

@@ -19,8 +19,9 @@ from jax.extend.core import Literal, Var
 
 from tsprop_jax._runtime.compiling import OPTIONS, QUICK_OPTIONS, SMALL_OPTIONS
 from tsprop_jax._runtime.host import quickly
-from tsprop_jax._runtime.programs import compiled_by_text, on_one_cpu
+from tsprop_jax._runtime.programs import compiled_as, on_one_cpu, text_of
 from tsprop_jax._runtime.rowwise import Kernel, on_the_host, primitive
+from tsprop_jax._runtime.tiers import Tier
 
 _MOST_CREDIT = 20  # the shortcut is dropped once it has failed this many times more than it has served
 
@@ -61,9 +62,8 @@ def _compiled_stage(whole: Any, equations: list[Any], needed_later: set[Any]) ->
     made = dict.fromkeys(x for equation in equations for x in equation.outvars)
     inputs = [x for x in _variables(x for equation in equations for x in equation.invars) if x not in made]
     outputs = [x for x in made if x in needed_later]
-    return _Stage(
-        compiled_by_text(_part(whole, equations, inputs, outputs), _types(inputs), SMALL_OPTIONS), inputs, outputs
-    )
+    run, types = _part(whole, equations, inputs, outputs), _types(inputs)
+    return _Stage(compiled_as(text_of(run, types), run, types, SMALL_OPTIONS), inputs, outputs)
 
 
 def _stages(jaxpr: Any) -> list[_Stage]:
@@ -110,26 +110,42 @@ def _with_settled(function: Callable[[Any], Any], block: Any) -> Any:
     return (outputs, settled), settled
 
 
+def _first_tier(equation: Any) -> Tier:
+    return next(tier for tier in equation.params["kernel"].tiers if tier.on_cpu)
+
+
+def _described(jaxpr: Any) -> tuple[str, tuple[Any, ...]]:
+    """The text of all but the kernels, and their first tiers. Lowering those too would take most of a second."""
+    kernels = list(filter(_is_kernel, jaxpr.eqns))
+    inputs = [*jaxpr.constvars, *jaxpr.invars, *(x for kernel in kernels for x in kernel.outvars)]
+    outputs = [*jaxpr.outvars, *(x for kernel in kernels for x in kernel.invars)]
+    rest = _part(jaxpr, [x for x in jaxpr.eqns if not _is_kernel(x)], inputs, outputs)
+    tiers = tuple(
+        (_first_tier(x).function, _first_tier(x).rows, str(x.params["structure"]), x.params["n_batch"]) for x in kernels
+    )
+    return text_of(rest, _types(inputs)), tiers
+
+
 def _with_first_tiers(jaxpr: Any) -> Any:
-    """One program in which each kernel has only its first tier. Its last results say which rows those settled."""
-    equations, settled = [], []
+    """One program in which each kernel has only its first tier. It also says whether those settled every row."""
+    equations, settled, inputs = [], [], [*jaxpr.constvars, *jaxpr.invars]
     for equation in jaxpr.eqns:
         if _is_kernel(equation):
-            first = next(tier for tier in equation.params["kernel"].tiers if tier.on_cpu)
+            first = _first_tier(equation)
             kernel = Kernel((dataclasses.replace(first, function=functools.partial(_with_settled, first.function)),))
             like = equation.outvars[0].aval
             settled.append(Var(jax.core.ShapedArray(like.shape[: equation.params["n_batch"]], np.dtype(bool))))
             outputs = [*equation.outvars, settled[-1]]
             equation = equation.replace(params=equation.params | {"kernel": kernel}, outvars=outputs)
         equations.append(equation)
-    run = _part(jaxpr, equations, [*jaxpr.constvars, *jaxpr.invars], [*jaxpr.outvars, *settled])
+    run = _part(jaxpr, equations, inputs, [*jaxpr.outvars, *settled])
 
     def program(*values: Any) -> Any:
         results = run(*values)
         return results[: len(jaxpr.outvars)], jnp.array([x.all() for x in results[len(jaxpr.outvars) :]]).all()
 
-    options = OPTIONS | (QUICK_OPTIONS if quickly.get() else {})
-    return compiled_by_text(program, _types((*jaxpr.constvars, *jaxpr.invars)), options)
+    text, tiers = _described(jaxpr)
+    return compiled_as(text, program, _types(inputs), OPTIONS | (QUICK_OPTIONS if quickly.get() else {}), tiers)
 
 
 class _Traced:

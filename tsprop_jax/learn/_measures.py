@@ -12,12 +12,16 @@ from jax import Array, lax
 
 from tsprop_jax._posteriors import Independent, Posterior
 from tsprop_jax._propensity.api import log_propensity, log_weight_numerator, propensities, rough_slate
+from tsprop_jax._runtime.host import in_numpy_up_to
+from tsprop_jax._runtime.stages import staged
 from tsprop_jax.learn._objective import LOG_NEVER, Log, Objective
 
 Policy = Callable[[Any, Any], Posterior]
 
 _MOST_ARMS = 100  # with more, the played arm's gradient alone is faster, since it leaves out arms that have no chance
 _WEIGHT_ERROR = 1e-3  # as a share of the mean weight. A batch's own noise is tens of times larger
+_JUDGING_MARGIN = 10  # a reported estimate is held to a tenth of that
+NUMPY_SHARE = 1 / 200  # of the time to compile a tier: rows so few are computed in NumPy instead, at each look
 _LEAST_PROPENSITY = 1e-30  # so that its log has a derivative
 _STEP_ROWS, _LOOK_ROWS = 64, 4096  # on which `ByPlayedArm` measures exploration, since that needs every arm
 
@@ -94,3 +98,18 @@ def least_mean_weight(start: Posterior, objective: Objective, log: Log) -> float
     if objective.divergence_penalty:
         effect *= 1 - objective.divergence_penalty * np.maximum(log.log_start, LOG_NEVER)
     return float(start._promise[0] * effect.mean() / _WEIGHT_ERROR)
+
+
+def played_log_propensity(policy: Policy, params: Any, rows: Log, rtol: float | None) -> np.ndarray:
+    """For judging a trained policy. Where that is accurate enough, it needs no kernel but the one that training used."""
+    posterior = staged(lambda *x: policy(*x))(params, rows.features)
+    least_weight = least_mean_weight(posterior, Objective(), rows) * _JUDGING_MARGIN
+    with in_numpy_up_to(NUMPY_SHARE), np.errstate(divide="ignore"):
+        if least_weight < 1 and len(posterior.shape) > 1:
+            p = np.asarray(propensities(posterior, mask=rows.mask), float)
+            log_p = np.log(np.take_along_axis(p, rows.action[:, None], 1)[:, 0])
+            if np.exp(log_p - rows.log_propensity).mean() >= least_weight:
+                return log_p
+        return np.asarray(
+            log_weight_numerator(posterior, rows.action, position=rows.position, mask=rows.mask, rtol=rtol)
+        )

@@ -19,12 +19,11 @@ from tsprop_jax._propensity.request import Request
 from tsprop_jax._runtime.host import in_numpy_up_to
 from tsprop_jax._runtime.settings import plainly
 from tsprop_jax._runtime.stages import staged
-from tsprop_jax.learn._measures import ByAllArms, ByPlayedArm, Policy, is_light, least_mean_weight, take
+from tsprop_jax.learn._measures import NUMPY_SHARE, ByAllArms, ByPlayedArm, Policy, is_light, least_mean_weight, take
 from tsprop_jax.learn._objective import Log, Objective
 
 _STEPS_PER_ROUND = 40  # between looks at the held-out rows
 _MOST_HELD_OUT = 30_000  # more would only slow each look
-_NUMPY_SHARE = 1 / 200  # of the time to compile a tier: a look computes that few rows in NumPy instead
 _MEMORY = 0.9  # of the running moments: about ten batches, so they keep up with the parameters
 _AIM_ABOVE_FLOOR = 1.15  # so that most rounds, and not half, are above it
 _LEAST_FLOOR = 1e-6  # a start that explores less than this is greedy, and is held to no floor
@@ -101,7 +100,7 @@ def _on_rows(log: Log, function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = staged(lambda rows, *arguments: function(*arguments, rows._replace(position=log.position)))
 
     def run(*arguments: Any) -> Any:
-        with in_numpy_up_to(_NUMPY_SHARE):
+        with in_numpy_up_to(NUMPY_SHARE):
             return compiled(log._replace(position=None), *arguments)
 
     return run

@@ -16,7 +16,6 @@ from tsprop_jax._policies.linear import Linear, Standardiser
 from tsprop_jax._policies.policy_file import Storable, write_policy_file
 from tsprop_jax._policies.table import ArmTable
 from tsprop_jax._policies.trainable import TrainableLinear, TrainableShared, TrainableTable, with_features
-from tsprop_jax._propensity.api import log_weight_numerator
 from tsprop_jax._tables.errors import LogError, PlacedError
 from tsprop_jax._tables.options import feature_names
 from tsprop_jax._tables.rows import Rows
@@ -185,6 +184,7 @@ def learn(
     import optax
 
     from tsprop_jax.learn import Objective
+    from tsprop_jax.learn._measures import played_log_propensity
 
     path = None if output is None else check_policy_output(output, log, policy, logging)
     settings = options_of(options, "action", "reward", "propensity", "features", *SLATES, *POLICY)
@@ -214,10 +214,7 @@ def learn(
         write_policy_file(path, trainable.stored(result.params))
 
     def weights(params: Any) -> np.ndarray:
-        where = {"position": test.position, "mask": test.mask, "rtol": rtol}
-        return ope.weights(
-            log_weight_numerator(trainable(params, test.features), test.action, **where), test.log_propensity
-        )
+        return ope.weights(played_log_propensity(trainable, params, test, rtol), test.log_propensity)
 
     before, after = weights(trainable.zeros), weights(result.params)
     return Learned(
