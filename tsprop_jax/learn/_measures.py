@@ -36,7 +36,7 @@ class ByPlayedArm:
 
     policy: Policy
     objective: Objective
-    light: bool = False  # see `staged`
+    light: bool = False  # whether all rows share one posterior, so that the kernels have next to nothing to do
 
     def moments(self, params: Any, rows: Log) -> Array:
         return self.objective.moments(self.policy(params, rows.features), rows)
@@ -82,11 +82,6 @@ class ByAllArms(ByPlayedArm):
         return self.objective._from_moments(moments, n_rows), exploration()
 
 
-def is_light(start: Any) -> bool:
-    """Whether a batch takes only about a millisecond: its arms are Normal, or its rows share one posterior."""
-    return not start._from_densities or len(start.shape) == 1
-
-
 def least_mean_weight(start: Posterior, objective: Objective, log: Log) -> float:
     """`ByAllArms` is accurate enough while the mean weight is at least this. Infinite if it cannot serve."""
     if type(objective) is not Objective or log.position is not None:
@@ -101,7 +96,7 @@ def least_mean_weight(start: Posterior, objective: Objective, log: Log) -> float
 
 
 def played_log_propensity(policy: Policy, params: Any, rows: Log, rtol: float | None) -> np.ndarray:
-    """For judging a trained policy. Where that is accurate enough, it needs no kernel but the one that training used."""
+    """For judging a trained policy: by the kernel that training has compiled, where that is accurate enough."""
     posterior = staged(lambda *x: policy(*x))(params, rows.features)
     least_weight = least_mean_weight(posterior, Objective(), rows) * _JUDGING_MARGIN
     with in_numpy_up_to(NUMPY_SHARE), np.errstate(divide="ignore"):
