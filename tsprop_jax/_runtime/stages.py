@@ -110,29 +110,31 @@ def _with_settled(function: Callable[[Any], Any], block: Any) -> Any:
     return (outputs, settled), settled
 
 
-def _first_tier(equation: Any) -> Tier:
-    return next(tier for tier in equation.params["kernel"].tiers if tier.on_cpu)
+def _surest_tier(equation: Any) -> Tier:
+    """The tier before the last resort: it settles nearly every row, and compiles no slower than the first."""
+    return equation.params["kernel"].tiers[-2:][0]
 
 
 def _described(jaxpr: Any) -> tuple[str, tuple[Any, ...]]:
-    """The text of all but the kernels, and their first tiers. Lowering those too would take most of a second."""
+    """The text of all but the kernels, and their tiers. Lowering those too would take most of a second."""
     kernels = list(filter(_is_kernel, jaxpr.eqns))
     inputs = [*jaxpr.constvars, *jaxpr.invars, *(x for kernel in kernels for x in kernel.outvars)]
     outputs = [*jaxpr.outvars, *(x for kernel in kernels for x in kernel.invars)]
     rest = _part(jaxpr, [x for x in jaxpr.eqns if not _is_kernel(x)], inputs, outputs)
     tiers = tuple(
-        (_first_tier(x).function, _first_tier(x).rows, str(x.params["structure"]), x.params["n_batch"]) for x in kernels
+        (_surest_tier(x).function, _surest_tier(x).rows, str(x.params["structure"]), x.params["n_batch"])
+        for x in kernels
     )
     return text_of(rest, _types(inputs)), tiers
 
 
-def _with_first_tiers(jaxpr: Any) -> Any:
-    """One program in which each kernel has only its first tier. It also says whether those settled every row."""
+def _in_one_program(jaxpr: Any) -> Any:
+    """One program in which each kernel has only one tier. It also says whether those settled every row."""
     equations, settled, inputs = [], [], [*jaxpr.constvars, *jaxpr.invars]
     for equation in jaxpr.eqns:
         if _is_kernel(equation):
-            first = _first_tier(equation)
-            kernel = Kernel((dataclasses.replace(first, function=functools.partial(_with_settled, first.function)),))
+            tier = _surest_tier(equation)
+            kernel = Kernel((dataclasses.replace(tier, function=functools.partial(_with_settled, tier.function)),))
             like = equation.outvars[0].aval
             settled.append(Var(jax.core.ShapedArray(like.shape[: equation.params["n_batch"]], np.dtype(bool))))
             outputs = [*equation.outvars, settled[-1]]
@@ -154,7 +156,7 @@ class _Traced:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], light: bool) -> None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._jaxpr, self._constants, self._structure = traced.jaxpr, traced.consts, jax.tree.structure(shapes)
-        self._shortcut, self._credit = _with_first_tiers(self._jaxpr) if light else None, _MOST_CREDIT
+        self._shortcut, self._credit = _in_one_program(self._jaxpr) if light else None, _MOST_CREDIT
 
     @functools.cached_property
     def _stages(self) -> list[_Stage]:
@@ -175,7 +177,7 @@ def staged(function: Callable[..., Any], *, light: bool = False) -> Callable[...
     """Its arguments are pytrees of arrays, and its results may be NumPy's.
 
     If the kernels are `light`, passing between the stages would be most of a call. It then first tries one program
-    with each kernel's first tier, until that has left rows unsettled more often than not.
+    with one tier of each kernel, until that has left rows unsettled more often than not.
     """
     whole, known = jax.jit(function), {}
 

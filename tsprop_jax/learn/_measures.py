@@ -36,7 +36,7 @@ class ByPlayedArm:
 
     policy: Policy
     objective: Objective
-    light: bool = False  # whether all rows share one posterior, so that the kernels have next to nothing to do
+    light: bool = False  # see `staged`
 
     def moments(self, params: Any, rows: Log) -> Array:
         return self.objective.moments(self.policy(params, rows.features), rows)
@@ -80,6 +80,11 @@ class ByAllArms(ByPlayedArm):
     def for_look(self, params: Any, rows: Log, n_rows: int) -> tuple[Array, Array]:
         moments, exploration = self.for_step(params, rows)
         return self.objective._from_moments(moments, n_rows), exploration()
+
+
+def is_light(start: Any) -> bool:
+    """Whether a batch takes only about a millisecond: its arms are Normal, or its rows share one posterior."""
+    return not start._from_densities or len(start.shape) == 1
 
 
 def least_mean_weight(start: Posterior, objective: Objective, log: Log) -> float:

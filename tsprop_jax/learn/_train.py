@@ -19,7 +19,7 @@ from tsprop_jax._propensity.request import Request
 from tsprop_jax._runtime.host import in_numpy_up_to
 from tsprop_jax._runtime.settings import plainly
 from tsprop_jax._runtime.stages import staged
-from tsprop_jax.learn._measures import NUMPY_SHARE, ByAllArms, ByPlayedArm, Policy, least_mean_weight, take
+from tsprop_jax.learn._measures import NUMPY_SHARE, ByAllArms, ByPlayedArm, Policy, is_light, least_mean_weight, take
 from tsprop_jax.learn._objective import Log, Objective
 
 _STEPS_PER_ROUND = 40  # between looks at the held-out rows
@@ -206,7 +206,7 @@ def train(
     held_rows, train_rows = np.split(rng.permutation(len(log.reward)), [n_held])
     held, first, n_train = take(log, held_rows), take(log, train_rows[:n_held]), len(train_rows)
     by_played_arm = ByPlayedArm(policy, objective)
-    measures = ByAllArms(policy, objective, light=len(posterior.shape) == 1) if least_weight < 1 else by_played_arm
+    measures = ByAllArms(policy, objective, is_light(posterior)) if least_weight < 1 else by_played_arm
     overall = _on_rows(first, measures.moments)(params)
 
     def too_rough(overall: Array) -> bool:
