@@ -130,8 +130,8 @@ def test_a_start_that_never_plays_the_logged_actions_gets_relative_accuracy():
 
 
 @pytest.mark.thorough
-def test_rows_that_the_shortcut_leaves_unsettled_get_the_later_tiers(monkeypatch):
-    function = staged(lambda scale: tp.propensities(tp.Normal(np.array([0.0, 1, -50]), scale))[1], light=True)
+def test_rows_that_one_program_leaves_unsettled_get_the_later_tiers(monkeypatch):
+    function = staged(lambda scale: tp.propensities(tp.Normal(np.array([0.0, 1, -50]), scale))[1], joined_after=0)
     for scale in np.array([[1, 1, 1], [0, 1, 1], [1, 2, 1]], np.float32):  # only the last tier takes a known reward
         assert function(scale) == pytest.approx(special.ndtr(1 / np.hypot(*scale[:2])), abs=2e-6)
     monkeypatch.setattr(stages, "on_one_cpu", lambda _: False)  # as on an accelerator

@@ -9,6 +9,7 @@ each cut, so there the function stays one program.
 import collections
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,12 +19,12 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from tsprop_jax._runtime.compiling import OPTIONS, QUICK_OPTIONS, SMALL_OPTIONS
-from tsprop_jax._runtime.host import quickly
+from tsprop_jax._runtime.host import n_retries, quickly
 from tsprop_jax._runtime.programs import compiled_as, on_one_cpu, text_of
 from tsprop_jax._runtime.rowwise import Kernel, on_the_host, primitive
 from tsprop_jax._runtime.tiers import Tier
 
-_MOST_CREDIT = 20  # the shortcut is dropped once it has failed this many times more than it has served
+_MOST_CREDIT = 20  # the one program is set aside once it has failed this many times more than it has served
 
 
 class _Stage(NamedTuple):
@@ -110,9 +111,10 @@ def _with_settled(function: Callable[[Any], Any], block: Any) -> Any:
     return (outputs, settled), settled
 
 
-def _surest_tier(equation: Any) -> Tier:
-    """The tier before the last resort: it settles nearly every row, and compiles no slower than the first."""
-    return equation.params["kernel"].tiers[-2:][0]
+def _only_tier(equation: Any) -> Tier:
+    """The first; but for one row, which costs nothing, the tier before the last resort, which settles more."""
+    tiers = [tier for tier in equation.params["kernel"].tiers if tier.on_cpu]
+    return tiers[-2:][0] if math.prod(equation.outvars[0].aval.shape[: equation.params["n_batch"]]) == 1 else tiers[0]
 
 
 def _described(jaxpr: Any) -> tuple[str, tuple[Any, ...]]:
@@ -122,8 +124,7 @@ def _described(jaxpr: Any) -> tuple[str, tuple[Any, ...]]:
     outputs = [*jaxpr.outvars, *(x for kernel in kernels for x in kernel.invars)]
     rest = _part(jaxpr, [x for x in jaxpr.eqns if not _is_kernel(x)], inputs, outputs)
     tiers = tuple(
-        (_surest_tier(x).function, _surest_tier(x).rows, str(x.params["structure"]), x.params["n_batch"])
-        for x in kernels
+        (_only_tier(x).function, _only_tier(x).rows, str(x.params["structure"]), x.params["n_batch"]) for x in kernels
     )
     return text_of(rest, _types(inputs)), tiers
 
@@ -133,7 +134,7 @@ def _in_one_program(jaxpr: Any) -> Any:
     equations, settled, inputs = [], [], [*jaxpr.constvars, *jaxpr.invars]
     for equation in jaxpr.eqns:
         if _is_kernel(equation):
-            tier = _surest_tier(equation)
+            tier = _only_tier(equation)
             kernel = Kernel((dataclasses.replace(tier, function=functools.partial(_with_settled, tier.function)),))
             like = equation.outvars[0].aval
             settled.append(Var(jax.core.ShapedArray(like.shape[: equation.params["n_batch"]], np.dtype(bool))))
@@ -151,33 +152,40 @@ def _in_one_program(jaxpr: Any) -> Any:
 
 
 class _Traced:
-    """A function, for arguments of one shape."""
+    """A function, for arguments of one shape. Only earlier calls, and no clock, decide the way that a call goes."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], light: bool) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], joined_after: float) -> None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         self._jaxpr, self._constants, self._structure = traced.jaxpr, traced.consts, jax.tree.structure(shapes)
-        self._shortcut, self._credit = _in_one_program(self._jaxpr) if light else None, _MOST_CREDIT
+        self._credit = -joined_after  # the calls that needed no later tier, less those that did
 
     @functools.cached_property
     def _stages(self) -> list[_Stage]:
         return _stages(self._jaxpr)
 
+    @functools.cached_property
+    def _joined(self) -> Any:
+        return _in_one_program(self._jaxpr)
+
     def __call__(self, leaves: list[Any]) -> Any:
-        given = [*self._constants, *leaves]
-        if self._shortcut is not None and self._credit > 0:
-            results, settled = self._shortcut(*given)
-            if np.asarray(settled):
-                self._credit = min(self._credit + 1, _MOST_CREDIT)
-                return jax.tree.unflatten(self._structure, results)
-            self._credit -= 1
-        return jax.tree.unflatten(self._structure, _run_stages(self._jaxpr, self._stages, given))
+        given, settled = [*self._constants, *leaves], False
+        if self._credit >= 0:
+            results, flag = self._joined(*given)
+            settled = bool(np.asarray(flag))
+        if not settled:
+            before = n_retries.get()
+            results = _run_stages(self._jaxpr, self._stages, given)
+            settled = self._credit < 0 and n_retries.get() == before
+        self._credit = min(self._credit + (1 if settled else -1), _MOST_CREDIT)
+        return jax.tree.unflatten(self._structure, results)
 
 
-def staged(function: Callable[..., Any], *, light: bool = False) -> Callable[..., Any]:
+def staged(function: Callable[..., Any], *, joined_after: float = math.inf) -> Callable[..., Any]:
     """Its arguments are pytrees of arrays, and its results may be NumPy's.
 
-    If the kernels are `light`, passing between the stages would be most of a call. It then first tries one program
-    with one tier of each kernel, until that has left rows unsettled more often than not.
+    Where the kernels have little to do, passing between the stages is half of a call. So once `joined_after` more calls
+    have needed no later tier than have, the stages are joined into one program with one tier of each kernel. That is
+    then tried first.
     """
     whole, known = jax.jit(function), {}
 
@@ -186,7 +194,7 @@ def staged(function: Callable[..., Any], *, light: bool = False) -> Callable[...
         if not on_one_cpu(leaves):
             return whole(*arguments)
         if (key := (structure, *((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves))) not in known:
-            known[key] = _Traced(function, arguments, light)
+            known[key] = _Traced(function, arguments, joined_after)
         return known[key](leaves)
 
     return run

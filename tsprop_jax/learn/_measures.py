@@ -21,6 +21,7 @@ Policy = Callable[[Any, Any], Posterior]
 _MOST_ARMS = 100  # with more, the played arm's gradient alone is faster, since it leaves out arms that have no chance
 _WEIGHT_ERROR = 1e-3  # as a share of the mean weight. A batch's own noise is tens of times larger
 _JUDGING_MARGIN = 10  # a reported estimate is held to a tenth of that
+_STEPS_APART = 50  # more than a round, so that the first report does not wait for one more compilation
 NUMPY_SHARE = 1 / 200  # of the time to compile a tier: rows so few are computed in NumPy instead, at each look
 _LEAST_PROPENSITY = 1e-30  # so that its log has a derivative
 _STEP_ROWS, _LOOK_ROWS = 64, 4096  # on which `ByPlayedArm` measures exploration, since that needs every arm
@@ -36,7 +37,7 @@ class ByPlayedArm:
 
     policy: Policy
     objective: Objective
-    light: bool = False  # see `staged`
+    joined_after: float = math.inf
 
     def moments(self, params: Any, rows: Log) -> Array:
         return self.objective.moments(self.policy(params, rows.features), rows)
@@ -82,9 +83,11 @@ class ByAllArms(ByPlayedArm):
         return self.objective._from_moments(moments, n_rows), exploration()
 
 
-def is_light(start: Any) -> bool:
-    """Whether a batch takes only about a millisecond: its arms are Normal, or its rows share one posterior."""
-    return not start._from_densities or len(start.shape) == 1
+def steps_before_joining(start: Any) -> float:
+    """Joining a step into one program saves 1 or 2 ms a step, and compiles for some seconds. See `staged`."""
+    if len(start.shape) == 1:  # one posterior for all rows, so that the stages would be the whole cost
+        return 0
+    return math.inf if start._from_densities else _STEPS_APART
 
 
 def least_mean_weight(start: Posterior, objective: Objective, log: Log) -> float:

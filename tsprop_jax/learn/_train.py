@@ -19,7 +19,15 @@ from tsprop_jax._propensity.request import Request
 from tsprop_jax._runtime.host import in_numpy_up_to
 from tsprop_jax._runtime.settings import plainly
 from tsprop_jax._runtime.stages import staged
-from tsprop_jax.learn._measures import NUMPY_SHARE, ByAllArms, ByPlayedArm, Policy, is_light, least_mean_weight, take
+from tsprop_jax.learn._measures import (
+    NUMPY_SHARE,
+    ByAllArms,
+    ByPlayedArm,
+    Policy,
+    least_mean_weight,
+    steps_before_joining,
+    take,
+)
 from tsprop_jax.learn._objective import Log, Objective
 
 _STEPS_PER_ROUND = 40  # between looks at the held-out rows
@@ -156,7 +164,7 @@ def _make_step(measures: ByPlayedArm, optimizer: Any, n_rows: int, floor: float,
         multiplier = jnp.maximum(state.multiplier + _MULTIPLIER_RATE * jnp.maximum(pressure, -1), 0)
         return _State(params, optimizer_state, _MEMORY * state.overall + (1 - _MEMORY) * moments, multiplier), finite
 
-    return functools.partial(staged(step, light=measures.light), facts)
+    return functools.partial(staged(step, joined_after=measures.joined_after), facts)
 
 
 @plainly
@@ -206,7 +214,7 @@ def train(
     held_rows, train_rows = np.split(rng.permutation(len(log.reward)), [n_held])
     held, first, n_train = take(log, held_rows), take(log, train_rows[:n_held]), len(train_rows)
     by_played_arm = ByPlayedArm(policy, objective)
-    measures = ByAllArms(policy, objective, is_light(posterior)) if least_weight < 1 else by_played_arm
+    measures = ByAllArms(policy, objective, steps_before_joining(posterior)) if least_weight < 1 else by_played_arm
     overall = _on_rows(first, measures.moments)(params)
 
     def too_rough(overall: Array) -> bool:
