@@ -20,6 +20,7 @@ SUITES = (
     "differences",
     "replay",
     "learning",
+    "serving",
     "files",
     "gpu",
 )

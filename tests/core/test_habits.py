@@ -78,6 +78,19 @@ def strict():
         yield
 
 
+@pytest.mark.parametrize("setting", [jax.disable_jit, lambda: jax.debug_infs(True)], ids=["disable_jit", "debug_infs"])
+@pytest.mark.parametrize("n_rows", [1, pytest.param(3000, marks=pytest.mark.thorough)])
+def test_debugging_settings(setting, n_rows):
+    """Each number of rows takes another way to the compiled code."""
+    loc, mask = np.tile(ROW, (n_rows, 1)), np.arange(5) < 2
+    with setting():
+        p = tp.propensities(tp.Normal(loc, 1.0), mask=mask)
+        log_p = tp.log_propensity(tp.Normal(loc, 1.0), 4, mask=mask)
+        action = tp.sample(jax.random.key(0), tp.Normal(ROW, 0.0), mask=mask)
+    np.testing.assert_allclose(p[:, 1], special.ndtr(0.5**0.5), atol=2e-6)
+    assert np.isneginf(log_p).all() and action == 1
+
+
 @families("Normal")
 def test_strict_settings(family):
     posterior, mask = FAMILIES[family](jnp.array([ROW, ROW * 9])), np.arange(5) != 2
@@ -117,6 +130,18 @@ def test_second_derivatives_are_right_or_nan(family):
 
         truth = np.array([exact.differences(lambda x, i=i: slope(x, i), row, 1e-3) for i in np.ndindex(row.shape)])
         assert np.abs(hessian.reshape(truth.shape) - truth).max() < 0.01 * np.abs(truth).max() + 1e-7
+
+
+@pytest.mark.thorough
+def test_second_derivatives_in_each_parameter_are_stored_apart():
+    def ours(loc, scale):
+        return tp.log_propensity(tp.Normal(jnp.stack([loc, 1.0]), jnp.stack([scale, 0.7])), 0)
+
+    def closed_form(loc, scale):
+        return jax.scipy.special.log_ndtr((loc - 1) / jnp.hypot(scale, 0.7))
+
+    for which in (0, 1):
+        np.testing.assert_allclose(*(jax.hessian(x, which)(0.0, 1.0) for x in (ours, closed_form)), rtol=1e-2)
 
 
 def test_correlated_arms_refuse_second_derivatives():

@@ -19,15 +19,17 @@ OPTIONS: dict[str, Any] = {
 }
 # With these, a kernel compiles in half the time and runs some times slower.
 QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# For the little work between kernels: it compiles in half the time, and runs no slower.
+SMALL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @contextlib.contextmanager
 def on_the_cpu(x64: bool) -> Iterator[None]:
-    with jax.enable_x64(x64), jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
+    with jax.enable_x64(x64), jax.default_device(jax.local_devices(backend="cpu")[0]), plain_settings():
         yield
 
 
-def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+def with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
     """XLA's options come and go between releases. Only those that it refuses by name are dropped."""
     try:
         return lowered.compile(options)
@@ -35,7 +37,7 @@ def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
         if not options:
             raise
         known = {name: value for name, value in options.items() if name not in str(error)}
-        return _with_known_options(lowered, known if known != options else {})
+        return with_known_options(lowered, known if known != options else {})
 
 
 @functools.lru_cache(512)
@@ -48,8 +50,8 @@ def compiled(tier: Tier, structure: Any, types: tuple[Any, ...], x64: bool, quic
             return jax.tree.leaves(over_blocks(tier, jax.tree.unflatten(structure, leaves), n_blocks))
 
         run.__name__ = name
-        with on_the_cpu(x64), plain_settings():
-            lowered = jax.jit(run).lower(np.int32(0), *(jax.ShapeDtypeStruct(*x) for x in types))
-            return _with_known_options(lowered, options)
+        lowered = jax.jit(run).lower(np.int32(0), *(jax.ShapeDtypeStruct(*x) for x in types))
+        return with_known_options(lowered, options)
 
-    return stored((tier.function, str(structure), types, x64, tuple(options.items())), build)
+    with on_the_cpu(x64):
+        return stored((tier.function, str(structure), types, tuple(options.items())), build)

@@ -14,15 +14,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from tsprop_jax._kernels.backend import once, scan, schedule, xp
-from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms
-from tsprop_jax._kernels.special.floats import by_precision, two_sum
+from tsprop_jax._kernels.independent.arms import FEW_ARMS, Arms, sum_arms
+from tsprop_jax._kernels.special.floats import by_precision, epsilon, two_sum
 
 _UNROLLED_DEPTH, _GROUP = 4, 8
+_HASTY_FACTOR = 2  # a tier that checks `rounding` takes this many times the arms plainly, since few rows fail
 
 
-def need_care(arms: Arms) -> bool:
-    """Whether there are so many arms that rounding in a plain product would lose too many of their small chances."""
-    return arms.n_arms > (200 if arms.family._from_densities else 64) and by_precision(arms.width, True, False)
+def rounding(arms: Arms, n_factors: Any) -> Any:
+    """A bound on what a plain product of CDFs near 1 loses, as a share of the promised error.
+
+    Each CDF is rounded by up to a quarter of epsilon, and those of like arms all the same way. Half of the promise is
+    left for the other errors.
+    """
+    return n_factors * (epsilon(arms.width) / 4 / (by_precision(arms.width, *arms.family._promise) / 2))
+
+
+def need_care(arms: Arms, *, hasty: bool = False) -> bool:
+    """Whether there are so many arms that rounding in a plain product could lose too many of their small chances."""
+    return rounding(arms, arms.n_arms) > (_HASTY_FACTOR if hasty else 1)
 
 
 def _one_more(counts: Array) -> Array:
@@ -47,12 +57,19 @@ def _running(cdf: Array, sf: Array, depth: int, careful: bool, *, reverse: bool 
     return everyone, before
 
 
-def _unrolled(cdf: Array, sf: Array, depth: int) -> list[Array]:
-    def add_arm(counts: list[Array], arm: tuple[Array, Array]) -> list[Array]:
-        return [counts[0] * arm[0], *(now * arm[0] + fewer * arm[1] for fewer, now in itertools.pairwise(counts))]
+def _with_arm(counts: list[Array], arm: tuple[Array, Array]) -> list[Array]:
+    below, above = arm
+    return [counts[0] * below, *(now * below + fewer * above for fewer, now in itertools.pairwise(counts))]
 
-    arms = list(zip(*((x if schedule() == "numpy" else jnp.unstack(x)) for x in (cdf, sf)), strict=True))
-    return functools.reduce(add_arm, arms[1:], [*arms[0], *[xp.zeros_like(cdf[0])] * depth][:depth])
+
+def _of_arms(arms: list[tuple[Array, Array]], depth: int) -> list[Array]:
+    return functools.reduce(_with_arm, arms[1:], [*arms[0], *[xp.zeros_like(arms[0][0])] * depth][:depth])
+
+
+def _unrolled(cdf: Array, sf: Array, depth: int) -> list[Array]:
+    return _of_arms(
+        list(zip(*((x if schedule() == "numpy" else jnp.unstack(x)) for x in (cdf, sf)), strict=True)), depth
+    )
 
 
 def _product(first: Any, second: Any) -> list[Array]:
@@ -69,7 +86,7 @@ def _with_empty_groups(counts: list[Array], multiple: int) -> list[Array]:
 def all_above(cdf: Array, sf: Array, depth: int, careful: bool) -> Any:
     """The counts of all arms, as a sequence."""
     if depth == 1 and careful:  # in logs, with what rounding took from each CDF
-        return [xp.exp(once(xp.log(cdf) - xp.where(cdf > 0.5, (cdf - 1) + sf, 0)).sum(0))]
+        return [xp.exp(sum_arms(once(xp.log(cdf) - xp.where(cdf > 0.5, (cdf - 1) + sf, 0))))]
     if careful or depth > _UNROLLED_DEPTH:
         return _running(cdf, sf, depth, careful)[0]
     if len(cdf) <= FEW_ARMS:
@@ -84,8 +101,17 @@ def all_above(cdf: Array, sf: Array, depth: int, careful: bool) -> Any:
     return [x[0] for x in counts]
 
 
-def others_above(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Array]:
+def others_above(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Any]:
     """For each arm the counts of the others, as a sequence of [arm, node, row]; and the counts of all arms."""
+    if 1 < (n := len(cdf)) <= FEW_ARMS and depth <= _UNROLLED_DEPTH:  # more arithmetic than below, but in one pass
+        cdfs, sfs = once([xp.concatenate([x, x]) for x in (cdf, sf)])
+        others = _of_arms([(cdfs[i : i + n], sfs[i : i + n]) for i in range(1, n)], depth)
+        return others, _unrolled(cdf, sf, depth)
+    return others_above_by_loop(cdf, sf, depth, careful)
+
+
+def others_above_by_loop(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Array]:
+    """`others_above` for any number of arms, from the arms before each and those after it. It is quick to compile."""
     everyone, before = _running(cdf, sf, depth, careful)
     after = _running(cdf, sf, depth, careful, reverse=True)[1]
     if depth <= _UNROLLED_DEPTH:
