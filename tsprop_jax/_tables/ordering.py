@@ -36,7 +36,7 @@ def _wraps(ordered: list[str], first: list[str]) -> bool:
         return dates != sorted(dates, key=lambda x: (x[3], int(x[2]), int(x[1] or 0)))
     counts = [int(x[1]) for text in ordered if (x := re.fullmatch(r"\D*(\d\d?)", text))]
     late = len(counts) == len(ordered) > 1 and counts[0] <= 1 and ordered[:1] != first
-    return late and counts[-1] in (12, 23, 30, 31, 52, 53) and max(np.diff(counts)) > counts[-1] / 2
+    return late and counts[-1] in (12, 23, 30, 31, 52, 53) and int(np.diff(counts).max()) > counts[-1] / 2
 
 
 class Ordering(NamedTuple):
