@@ -24,6 +24,7 @@ from tsprop_jax._runtime.programs import compiled_as, on_one_cpu, text_of
 from tsprop_jax._runtime.rowwise import Kernel, on_the_host, primitive
 from tsprop_jax._runtime.tiers import Tier
 
+_RETRIED_ROWS = 64  # in a later tier's block, since a small batch leaves it only a few
 _MOST_CREDIT = 20  # the one program is set aside once it has failed this many times more than it has served
 
 
@@ -37,10 +38,18 @@ def _is_kernel(equation: Any) -> bool:
     return equation.primitive is primitive and all(x.aval.size for x in equation.invars)
 
 
+@functools.cache
+def _with_small_retries(kernel: Kernel) -> Kernel:
+    first, *later = kernel.tiers
+    return Kernel((first, *(dataclasses.replace(tier, rows=min(tier.rows, _RETRIED_ROWS)) for tier in later)))
+
+
 def _kernel_stage(equation: Any) -> _Stage:
+    settings = equation.params | {"kernel": _with_small_retries(equation.params["kernel"])}
+
     def run(*leaves: Any) -> Any:
         leaves = tuple(np.asarray(x, var.aval.dtype) for x, var in zip(leaves, equation.invars, strict=True))
-        return on_the_host(leaves, **equation.params)
+        return on_the_host(leaves, **settings)
 
     return _Stage(run, equation.invars, equation.outvars)
 
