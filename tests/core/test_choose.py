@@ -84,6 +84,14 @@ def test_lopsided_arms(name):
     assert np.exp(choice.log_propensity) == pytest.approx(np.asarray(truth)[choice.action, 0], abs=1e-8)
 
 
+@pytest.mark.parametrize("size", [1.0, 1e8], ids=["float32", "float64"])
+def test_many_beta_arms(size):
+    """With beta 1, arms win in proportion to alpha."""
+    alpha = size * np.linspace(1, 30, 200)
+    choice = tp.choose(np.random.default_rng(0), tp.Beta(alpha, 1.0), mask=np.ones((5, 200), bool))
+    np.testing.assert_allclose(choice.log_propensity, np.log(alpha / alpha.sum())[choice.action], rtol=1e-4)
+
+
 def test_masks_and_short_slates():
     posterior = tp.Normal(jax.numpy.array([0, np.nan, 1]), 1.0)
     assert_draws(tp.Normal([0, np.nan, 1], 1.0), np.insert(AHEAD, 1, 0, 0), [True, False, True])

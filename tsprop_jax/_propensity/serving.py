@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from tsprop_jax._kernels.backend import scheduled
-from tsprop_jax._kernels.special.floats import two_sum
+from tsprop_jax._kernels.special.floats import two_sum, x64_enabled
 from tsprop_jax._posteriors import Beta, Gamma, LowRankNormal, MultivariateNormal, Normal, Posterior, StudentT
 from tsprop_jax._propensity.api import _one_arm, rounded_depth
 from tsprop_jax._propensity.request import MOST_DIMENSIONS, Request
@@ -17,6 +17,8 @@ from tsprop_jax._runtime.host import in_numpy_up_to
 from tsprop_jax._runtime.settings import plainly
 
 _LEAST_WIDTH = 8  # correlated arms are padded to a power of two from here, since each width is compiled apart
+_MANY_ARMS = 64
+_FLOAT32_COUNTS = 0.01, 1e7  # the Beta and Gamma parameters for which float32 keeps its promises
 _NORMAL_DF = 1e20  # a Student's t that is normal, to rounding. NumPy's generator does not take infinity
 
 Draw = tuple[Any, Any]  # two terms of a sum, kept apart because an arm can be narrower than its centre's rounding
@@ -133,6 +135,14 @@ def _log_propensity(request: Request, action: np.ndarray) -> np.ndarray:
     return np.asarray(_one_arm(request, block, depth=rounded_depth(n_positions, request.n_arms)), float)
 
 
+def _suits_float32(posterior: Any) -> bool:
+    """In NumPy, float64 has a wider range and costs little more, but for many Beta or Gamma arms."""
+    if not isinstance(posterior, Beta | Gamma) or posterior.shape[-1] < _MANY_ARMS:
+        return False
+    least, most = _FLOAT32_COUNTS
+    return not any(((x < least) | (x > most)).any() for x in map(np.asarray, posterior._parameters))
+
+
 def _request(posterior: Any, mask: Any, n_positions: int, rtol: float | None, dtype: Any) -> Request:
     """With NumPy arrays alone, since JAX would compile its every step for each number of arms."""
     if isinstance(posterior, Posterior):
@@ -177,9 +187,9 @@ def choose(
         )
     correlated = isinstance(posterior, MultivariateNormal)
     with contextlib.ExitStack() as stack:
-        if not correlated:  # in NumPy, float64 costs little more than float32
+        if not correlated:
             stack.enter_context(in_numpy_up_to(math.inf))
-            stack.enter_context(jax.enable_x64(True))
+            stack.enter_context(jax.enable_x64(x64_enabled() or not _suits_float32(posterior)))
         request = _request(
             posterior, mask, 1 if n_positions is None else n_positions, rtol, None if correlated else float
         )
