@@ -245,6 +245,13 @@ def test_numbered_keys_are_not_dates():
     assert found["stabilised"].value == pytest.approx(found["snips"].value) == pytest.approx(0.5, abs=0.1)
 
 
+def test_a_later_report_does_not_overwrite_the_log(tmp_path):
+    write(path := tmp_path / "log.csv", "action,reward,propensity\na,1,0.5\nb,0,0.5\n")
+    with pytest.raises(logs.LogError):
+        logs.evaluate(path, "uniform").write_report(path)
+    assert path.read_text().startswith("action")
+
+
 def test_the_report_is_for_a_reader_who_sees_no_keyword(tmp_path):
     result = logs.evaluate(WINNER, "each", batch="day", report=tmp_path / "report.html", **REPLAY)
     page = (tmp_path / "report.html").read_text()

@@ -68,8 +68,12 @@ def reject_rewards(rows: Rows, reward: np.ndarray, model: str) -> None:
         rows.reject((reward < 0) | (reward > 1), rows.reward_column, advice)
 
 
-def check_features(model: str, options: Options, diagonal: bool) -> None:
-    if bool(options.features) != (model in ("linear", "logistic")):
+def check_model(model: str, options: Options, *, diagonal: bool, shared: bool, own_features: bool = False) -> None:
+    """With `own_features`, those of the options are for something else, or the model's are found another way."""
+    has_features = model in ("linear", "logistic")
+    if shared and not has_features:
+        raise LogError("--shared is for --model linear or --model logistic")
+    if not (shared or own_features) and bool(options.features) != has_features:
         needs = "takes no --features; linear and logistic do" if options.features else "needs --features, such as 'x*'"
         raise LogError(f"--model {model} {needs}")
     if diagonal and model != "logistic":
@@ -169,10 +173,7 @@ class _Fit:
         yield rest[:, 0].astype(int), rest[:, 1], rest[:, 2:]
 
     def run(self) -> Storable:
-        if self.shared and (self.model not in ("linear", "logistic") or self.diagonal and self.model != "logistic"):
-            raise LogError("--shared is for --model linear or --model logistic, and --diagonal for the second")
-        if not self.shared:
-            check_features(self.model, self.driver.options, self.diagonal)
+        check_model(self.model, self.driver.options, diagonal=self.diagonal, shared=self.shared)
         features = (
             self._layout.features if self.shared else feature_names(self.driver.head().names, self.driver.options)
         )

@@ -8,6 +8,7 @@ from tsprop_jax._driver import Driver
 from tsprop_jax._policies import Question, is_small
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.finding import check_output
+from tsprop_jax._tables.opening import is_path
 from tsprop_jax._tables.options import find, lookup
 from tsprop_jax.logs._evaluate import targets as choosing
 from tsprop_jax.logs._evaluate.answers import Asked
@@ -102,9 +103,10 @@ def evaluate(
     """
     account = _account(logging, options, batch=batch, epsilon=epsilon)
     named = choosing.named(target, target_propensity)
+    replayed = (account.prior, account.availability) if account else ()
+    inputs = list(filter(is_path, (log, logging, *choosing.inputs(*named.values(), baseline), *replayed)))
     if report is not None:
-        replayed = (account.prior, account.availability) if account else ()
-        check_output(Path(report), [log, logging, *choosing.inputs(*named.values(), baseline), *replayed])
+        check_output(Path(report), inputs)
     if account and cluster:
         raise LogError(
             "--logging replay reads the rows in order, so it takes no --cluster; write the replay to a file first"
@@ -140,7 +142,9 @@ def evaluate(
                 "there are no rows to evaluate" + f"; all {driver.counts.rows:,} are bad" * bool(driver.counts.rows)
             )
         asked, name = Asked(confidence, bool(every_look), cost, head.reward_column), Path(driver.log.name).name
-        results = summarise(plan, asked, tally, head.averaged, notes, log_name=name, n_skipped=driver.counts.skipped)
+        results = summarise(
+            plan, asked, tally, head.averaged, notes, log_name=name, inputs=inputs, n_skipped=driver.counts.skipped
+        )
     if report is not None:
         results.write_report(report)
     driver.warn_of_skipped()

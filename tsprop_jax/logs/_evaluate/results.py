@@ -73,6 +73,7 @@ def _with_doubts(answers: Iterable[Answer], told: Iterable[str] = ()) -> list[st
 @dataclasses.dataclass(frozen=True, repr=False)
 class Evaluated(Result):
     log_name: str
+    inputs: list[Any]  # the paths that were read, which a report must not overwrite
     asked: Asked
     n_rows: int
     n_skipped: int
@@ -279,7 +280,7 @@ class Evaluated(Result):
     @job
     def write_report(self, path: Any) -> None:
         """Writes one self-contained HTML page."""
-        check_output(Path(path), [])
+        check_output(Path(path), self.inputs)
         helpers = {"estimators": ESTIMATORS, "lead": LEAD, "decimals": decimals, "rounded": rounded}
         write_report(Path(path), "evaluation.html", results=self, **helpers)
 

@@ -89,10 +89,6 @@ def _once_each(warnings: list[str]) -> list[str]:
     return list({re.sub(r"[\d.,]+", "", x): worded(x) for x in warnings}.values())
 
 
-def _without_interval(found: Estimate) -> Estimate:
-    return found._replace(stderr=math.nan, lower=math.nan, upper=math.nan)
-
-
 @dataclasses.dataclass(frozen=True)
 class Summary:
     """Of the whole log, or of one segment."""
@@ -114,7 +110,7 @@ class Summary:
         return at_every_look(level, self._comparing.n_rows) if self.asked.every_look else level
 
     def _shown(self, found: Estimate) -> Estimate:
-        return _without_interval(found) if self.averaged else found
+        return found._replace(stderr=math.nan, lower=math.nan, upper=math.nan) if self.averaged else found
 
     def _sums(self, name: str) -> _Sums:
         whole = functools.reduce(operator.add, self.tally.parts(name, "moments").values())

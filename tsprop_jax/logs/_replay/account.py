@@ -9,7 +9,7 @@ from tsprop_jax._posteriors import Beta, LowRankNormal, Normal, Posterior, Stude
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.options import Options
 from tsprop_jax._tables.times import duration
-from tsprop_jax.logs._fit import check_features
+from tsprop_jax.logs._fit import check_model
 from tsprop_jax.logs._keywords import names
 
 _ROWS = re.compile(r"\s*(\d{1,15}) ?rows?\s*", re.IGNORECASE)
@@ -100,9 +100,7 @@ class Account:
         return isinstance(self.availability, str) and self.availability == when
 
     def check(self, options: Options, *, own_features: bool) -> None:
-        """With `own_features`, those of the options are for something else, or are found another way."""
-        if not own_features:
-            check_features(self.model, options, self.diagonal)
+        check_model(self.model, options, diagonal=self.diagonal, shared=self.shared, own_features=own_features)
         faults = {
             "give --batch or --time, and not both": self.batch and self.time,
             "give --batch or --every, and not both": self.batch and self.every_rows,
@@ -115,8 +113,6 @@ class Account:
             "--noise-variance is for --model normal or --model linear": (
                 self.noise_variance and not self.has_noise_variance
             ),
-            "--diagonal is for --model logistic": self.diagonal and self.model != "logistic",
-            "--shared is for --model linear or --model logistic": self.shared and not self.has_features,
             "with --shared or --request the log lists each decision's candidates, so there is no --arms or "
             "--availability": (self.shared or options.request) and (options.arms or not self.is_available("always")),
             "totals do not say in which order their decisions came, so --trials needs --batch or --time: the column "

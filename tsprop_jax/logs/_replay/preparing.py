@@ -28,7 +28,7 @@ def _reading(driver: Driver, account: Account, prior: Prior, for_evaluation: boo
     """An evaluation may name features for its reward model alone."""
     head, options, policy = driver.head(), driver.options, prior.policy
     own = policy.columns(head.names) if isinstance(policy, Linear | Shared) else None
-    account.check(options, own_features=bool(own) or account.shared or (for_evaluation and not account.has_features))
+    account.check(options, own_features=bool(own) or (for_evaluation and not account.has_features))
     if account.model == "student-t":
         refuse_averaged(head, "--model student-t learns")
     named = feature_names(head.names, options, filter(None, account.columns)) if account.has_features else []
