@@ -139,6 +139,14 @@ def test_rows_that_one_program_leaves_unsettled_get_the_later_tiers(monkeypatch)
     assert function(np.array([0, 2, 1], np.float32)) == pytest.approx(special.ndtr(0.5), abs=2e-6)
 
 
+@pytest.mark.parametrize("rtol", [None, 0.03])
+def test_an_action_that_the_policy_lacks_is_named(rtol):
+    log = uniform_log()
+    log.action[7] = 3
+    with pytest.raises(ValueError, match=r"action\[7\] is 3"):
+        learn.train(normal, np.zeros((2, 3)), log, objective=learn.Objective(rtol=rtol))
+
+
 def test_a_non_finite_loss_names_its_cause():
     with pytest.raises(learn.NonFiniteError, match=r"scale\[\d\] is -") as caught:
         learn.train(lambda x, _: tp.Normal(x[0], x[1]), np.ones((2, 3)), uniform_log(), optimizer=optax.adam(3.0))

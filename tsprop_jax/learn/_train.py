@@ -13,7 +13,7 @@ from jax import Array
 
 from tsprop_jax._arrays import positive, rows
 from tsprop_jax._checks import require
-from tsprop_jax._posteriors import Posterior
+from tsprop_jax._posteriors import MultivariateNormal, Posterior
 from tsprop_jax._propensity.api import log_propensity
 from tsprop_jax._propensity.request import Request
 from tsprop_jax._runtime.host import in_numpy_up_to
@@ -93,8 +93,10 @@ def _cause(policy: Policy, params: Any, batch: Log) -> str:
 
 def _with_start(policy: Policy, params: Any, log: Log, objective: Objective) -> tuple[Log, Posterior]:
     """Names any bad row. Gives the log, with `log_start` if that is needed, and the posterior or only its shapes."""
-    if not objective.divergence_penalty and objective.rtol is not None:  # a whole log's factors may not fit in memory
-        return log, jax.eval_shape(lambda *x: policy(*x), params, log.features)
+    if not objective.divergence_penalty and objective.rtol is not None:
+        shapes = jax.eval_shape(lambda *x: policy(*x), params, log.features)
+        if isinstance(shapes, MultivariateNormal):  # a whole log's matrices may not fit in memory
+            return log, shapes
     start = staged(lambda *x: policy(*x))(params, log.features)
     Request(start, log.mask, action=log.action, position=log.position).check_values()
     if objective.divergence_penalty and log.log_start is None:
@@ -208,7 +210,7 @@ def train(
     n_held = min(round(held_out * len(log.reward)), _MOST_HELD_OUT)
     if not 2 <= n_held <= len(log.reward) - 2:
         raise ValueError(f"{len(log.reward)} rows are too few to train on some and hold out {held_out:.0%}")
-    params = jax.tree.map(lambda x: jax.device_put(np.asarray(x, jnp.result_type(x, 1.0))), params)
+    params = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)
     log, posterior = _with_start(policy, params, log, objective)
     least_weight = least_mean_weight(posterior, objective, log)
     held_rows, train_rows = np.split(rng.permutation(len(log.reward)), [n_held])
