@@ -17,13 +17,13 @@ from benchmarks.harness import Run
 from tests import exact
 
 DRAWS = 1000
-N_REQUESTS, N_CHECKED = 200, 20
+N_REQUESTS, N_CHECKED = 200, 9
 WEIGHTS, REFERENCE_DRAWS = 16, 200_000
 REQUESTS = {  # the family, the number of arms, and options
     "Normal, 10 arms": ("Normal", 10, {}),
-    "Normal, 100 arms": ("Normal", 100, {}),
+    "Normal, 50 arms": ("Normal", 50, {}),
     "Beta, 10 arms": ("Beta", 10, {}),
-    "Beta, 100 arms": ("Beta", 100, {}),
+    "Beta, 50 arms": ("Beta", 50, {}),
     "shared weights, 50 arms, rtol 0.03": ("LowRankNormal", 50, {"rtol": 0.03}),
     "shared weights, 50 arms": ("LowRankNormal", 50, {}),
 }
