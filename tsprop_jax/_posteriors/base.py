@@ -184,6 +184,11 @@ class Independent(Posterior):
         raise NotImplementedError
 
     @classmethod
+    def _log_pdf_in_groups(cls, shape: Any, z: Array, x: Array, offset: Array, width: Array) -> Array:
+        """`_log_pdf` as [arm, group, node, row], at small offsets from each group's point: `x` on the axis, or `z`."""
+        return cls._log_pdf(jax.tree.map(lambda y: y[:, None], shape), z[:, :, None] + offset * (1 / width[:, None]))
+
+    @classmethod
     def _bulk(cls, shape: Any, z: Array) -> tuple[Array, Array, Array]:
         """For the other families: the density, a tail's mass to absolute accuracy, and whether that is the lower."""
         tail = cls._tail(shape, z)

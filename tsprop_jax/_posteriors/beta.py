@@ -49,6 +49,15 @@ class LogRatioFamily(Independent):
         return logit_density.fall(shape, z) + shape.log_peak
 
     @classmethod
+    def _logit(cls, x: Array) -> Array:
+        """That Beta's logit at a point of the axis."""
+        return x
+
+    @classmethod
+    def _log_pdf_in_groups(cls, shape: Any, z: Array, x: Array, offset: Array, width: Array) -> Array:
+        return logit_density.log_pdf_in_groups(shape, z, cls._logit(x), offset)
+
+    @classmethod
     def _detail(cls, shape: Any) -> tuple[Any, Any]:
         return shape.middle, 1.0
 

@@ -1,5 +1,6 @@
 """Gamma arms, on the log scale."""
 
+import math
 from typing import Any
 
 from jax import Array
@@ -27,6 +28,10 @@ class Gamma(LogRatioFamily):
     def _counts(cls, first: Array, second: Array) -> tuple[Array, Array]:
         # A log Gamma is a logit Beta whose beta is infinite, and this beta is so to rounding.
         return first, xp.full_like(first, by_precision(first, 1e16, 1e30))
+
+    @classmethod
+    def _logit(cls, x: Array) -> Array:
+        return xp.full_like(x, -math.inf)
 
     @classmethod
     def _draw(cls, key: Array, parameters: Parameters) -> Array:

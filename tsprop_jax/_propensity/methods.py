@@ -12,6 +12,7 @@ from tsprop_jax._kernels.independent import closed_form, contenders, grid, pair,
 from tsprop_jax._kernels.independent.arms import are_smooth
 from tsprop_jax._kernels.independent.nodes import Effort
 from tsprop_jax._posteriors import Normal
+from tsprop_jax._posteriors.beta import LogRatioFamily
 from tsprop_jax._runtime.rowwise import Kernel
 from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 
@@ -20,8 +21,10 @@ from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 # The nodes of the small grid, which serves most rows, and of the large one. Float64 takes twice as many.
 _NODES_FIRST_POSITION, _NODES_SLATE = (48, 160), (96, 320)
 _NODES_FROM_DENSITIES, _NODES_FROM_DENSITIES_SLATE = (64, 160), (88, 256)  # heavy tails count as a slate
+_MIDDLE_NODES, _MANY_ARMS = 40, 32  # from so many arms, a grid of this many more nodes comes between those two
 _FINER = 1.6  # a row that fails its check is tried again with this many times the nodes
 _RARE_NODES = 32, 72  # of a rare action's own grid, in float32 and float64
+_SADDLEPOINT_NODES = 24  # of that grid, where approximate tails serve
 _FEW_SLOTS, _MANY_SLOTS = 64, 192  # a catalogue's contenders are gathered into these, if that halves the arms
 _DEEPEST_ON_GRID = 16  # positions
 _SHALLOW = 8  # positions that a first march covers, when far deeper ones may be asked for
@@ -89,13 +92,21 @@ def _grids(job: _Job, function: partial[Any], *, gather: bool = True) -> tuple[T
     wider_grids = [_grid(job, function, slots, Effort(fixed=large, most=large)) for slots in more]
     if more and not job.family._from_densities:  # whose wider grids take all their nodes already
         wider_grids.append(_grid(job, function, job.n_arms, Effort(fixed=2 * large, most=2 * large, margin=_FINER)))
+    if job.family._from_densities and _MANY_ARMS <= job.n_arms:  # most rows that miss the small grid barely miss it
+        middle = Effort(fixed=small + _MIDDLE_NODES * (2 if job.double else 1), most=large)
+        return small_grid, [_grid(job, function, fewest, middle), finer_grid, *wider_grids]
     return small_grid, [finer_grid, *wider_grids]
 
 
-def _rare_grid(job: _Job, gradient: bool) -> Tier:
-    function = partial(rare.log_propensity, job.family, gradient=gradient, n_nodes=_RARE_NODES[job.double])
+def _rare_grids(job: _Job, gradient: bool) -> list[Tier]:
+    if not job.family._log_concave:
+        return []
     rows = max(fitting(_RARE_ARMS, job.n_arms), _FEWEST_GRID_ROWS)
-    return Tier(function, rows, _NUMPY_RARE, size=_RARE_VALUES * job.n_arms)
+    tier = partial(Tier, rows=rows, in_numpy=_NUMPY_RARE, size=_RARE_VALUES * job.n_arms)
+    exact_tails = tier(partial(rare.log_propensity, job.family, gradient=gradient, n_nodes=_RARE_NODES[job.double]))
+    if issubclass(job.family, LogRatioFamily) and not job.double and not gradient:
+        return [tier(partial(rare.by_saddlepoint, job.family, n_nodes=_SADDLEPOINT_NODES)), exact_tails]
+    return [exact_tails]
 
 
 def _march(job: _Job, function: Callable[..., Any], depth: int, **options: Any) -> Tier:
@@ -121,8 +132,6 @@ def _slate_derivative_tiers(job: _Job, depth: int, transpose: bool) -> list[Tier
     if depth > 1:
         return [march]
     small_grid, larger_grids = _grids(job, partial(grid.first_position_derivative, transpose=transpose), gather=False)
-    if job.family._from_densities:  # whose derivatives are slow to compile
-        return [*larger_grids, march]
     return [small_grid, *larger_grids, march]
 
 
@@ -131,7 +140,7 @@ def _one_arm_tiers(job: _Job, depth: int, grid_depth: int, gradient: bool) -> li
         return [_pair(job, partial(pair.log_propensity, gradient=gradient))]
     on_grid = partial(grid.log_propensity, depth=min(grid_depth, _DEEPEST_ON_GRID), gradient=gradient)
     small_grid, larger_grids = _grids(job, on_grid)
-    rare_grids = [_rare_grid(job, gradient)] if job.family._log_concave else []
+    rare_grids = _rare_grids(job, gradient)
     marches = [_march(job, tails.log_propensity, depth, gradient=gradient)]
     if depth > 2 * _SHALLOW:
         marches = [_march(job, tails.log_propensity, _SHALLOW, gradient=gradient), *marches]

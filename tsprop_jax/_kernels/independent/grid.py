@@ -93,14 +93,16 @@ def first_position_derivative(
 
     def terms(nodes: Nodes) -> tuple[Any, Watched]:
         all_below = once(counts.all_above(nodes.cdf, nodes.sf, 1, careful)[0])
-        hazard, weight = nodes.pdf / nodes.cdf / arms.width, nodes.times_dx(all_below)
+        hazard, weight = once((nodes.pdf / nodes.cdf / arms.width, nodes.times_dx(all_below)))
+        all_trade = once(weight * sum_arms(hazard))
 
         def trade(v: Array) -> Array:
-            v = jnp.where(arms.mask, v, 0)
-            return hazard * weight * (v * sum_arms(hazard) - sum_arms(v * hazard))
+            v = once(jnp.where(arms.mask, v, 0))
+            return once(hazard * (v * all_trade - once(weight * sum_arms(v * hazard))))
 
         if transpose:
-            return tuple(trade(given) * v for v in nodes.velocities), Cdf(all_below)
+            traded = trade(given)
+            return tuple(traded * v for v in nodes.velocities), Cdf(all_below)
         speeds = (t[:, None] * v for t, v in zip(given, nodes.velocities, strict=True))
         return trade(sum(speeds, jnp.zeros_like(hazard))), Cdf(all_below)
 

@@ -79,16 +79,32 @@ def _directly(arms: Arms, grid: Grid, included: Array, one_arm: bool, fine: bool
     return at
 
 
+def _log_pdf(arms: Arms, grid: Grid, x: Array) -> Array:
+    """Every arm's, at all nodes. A family may share work among a group of nearby nodes."""
+    groups = x.reshape(-1, GROUP, x.shape[-1])
+    middle = once(groups[:, GROUP // 2])
+    z, edge = once(grid.origin + middle / arms.width), arms.centre[0] + grid.origin[0] * arms.width[0]
+    offset = once(groups - middle[:, None])
+    return arms.family._log_pdf_in_groups(arms.shape, z, (edge + middle)[:, None], offset, arms.width)
+
+
+def _density(log_pdf: Array) -> Array:
+    return once(xp.exp(xp.maximum(log_pdf, _LOG_LEAST)))
+
+
 def _from_densities(arms: Arms, grid: Grid, included: Array, one_arm: bool, x: Array, rate: Array) -> Nodes:
     z, weight, per_width = grid.origin + x * once(1 / arms.width), once(1 / rate), once(included / arms.width)
-    pdf = once(xp.exp(xp.maximum(arms.family._log_pdf(arms.shape, z), _LOG_LEAST)))
+    pdf = _density(arms.family._log_pdf(arms.shape, z) if arms.tangents else _log_pdf(arms, grid, x)).reshape(z.shape)
     sf = once(xp.minimum(from_the_right(pdf * weight) * per_width, 1 - by_precision(x, 2.0**-24, 2.0**-53)))
     velocities = []
     for tangent in arms.tangents:
         score = jax.jvp(lambda shape: arms.family._log_pdf(shape, z), (arms.shape,), (tangent.shape,))[1]
         reshaping = from_the_right(jnp.where(pdf > 2 * math.exp(_LOG_LEAST), pdf * score, 0) * weight) / pdf
         velocities.append(once(tangent.centre + z * tangent.width + reshaping))
-    own_pdf = arms.of_played(pdf) if one_arm else None
+    own_pdf = None
+    if one_arm:  # computed again, which is quicker than picking it out at each node
+        shape, origin, width = jax.tree.map(arms.of_played, (arms.shape, grid.origin, arms.width))
+        own_pdf = _density(arms.family._log_pdf(shape, origin + x * (1 / width)))
     return Nodes(rate, pdf * included if one_arm or arms.masked else pdf, 1 - sf, sf, own_pdf, velocities)
 
 

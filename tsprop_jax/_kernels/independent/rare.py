@@ -10,7 +10,10 @@ ends, or if its log bends too sharply from node to node for the midpoint rule to
 """
 
 import functools
-from typing import Any
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,33 +24,46 @@ from numpy.polynomial import chebyshev
 from tsprop_jax._kernels.backend import matmul, once, scan, schedule, stop_gradient, while_loop, xp
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.independent import plan
-from tsprop_jax._kernels.independent.arms import Arms, Family, Tails, flux_gradient, sum_arms
+from tsprop_jax._kernels.independent.arms import Arms, Family, Tail, Tails, flux_gradient, sum_arms
 from tsprop_jax._kernels.independent.cumulative import GROUP
 from tsprop_jax._kernels.independent.nodes import sum_nodes
 from tsprop_jax._kernels.independent.sharpness import SHARE_OF_PROMISE, error_from_logs
+from tsprop_jax._kernels.special import saddlepoint
 from tsprop_jax._kernels.special.floats import by_precision, or_nan, polynomial
 
+# The search for the window was tuned for speed on random rows. A poor window costs time, since the result is checked.
 _PROBES, _MOST_ZOOMS = 12, 12
+_FIRST_GAP = 0.15  # between probes, as a share of an even spacing
+_WORTH_ZOOMING = 0.6  # the search goes on while a round shrinks the window to less than this share
+# A normal's log CDF, roughly, out to about 10 deviations: its log density's fall, less log 2 and a bounded term, on the left;
+# and -log 2 over the 8th power of a parabola on the right.
+_LEFT_MOST, _LEFT_HALFWAY, _RIGHT_PARABOLA = 3.2, 4.0, (1.0, 1 / 8, 1 / 17)
+
 # For float32 and float64:
 _ACCURACY = plan.Accuracy(6.3, 0.85, 0.0), plan.Accuracy(8.3, 1.5, 0.0)
 _DEPTH = 16.0, 27.0  # the window ends where the outline is this far below its peak, in logs
-_TOLERANCE = 3e-6, 3e-10
+_TOLERANCE = 3e-6, 3e-10  # of the relative error, over max(1, |log p|): under a third of the promise
+_MOST_LOOSENED = 10  # the |log p| past which that stops growing, since a gradient's promise does not grow
+_VELOCITY_POINTS, _VELOCITY_TOLERANCE = (8, 16), (5e-4, 3e-7)  # the second is half and a third of the promise
+# With saddlepoint tails: the density misses at most 3e-5 of one arm, and so is only for chances below the last figure.
+_ROUGH_ACCURACY, _ROUGH_DEPTH, _ROUGH_BELOW = plan.Accuracy(5.3, 0.75, 0.0), 12.0, 0.01
+_SHARE_FOR_TAILS = 0.7  # of the promised error, which leaves a tenth for rounding
 
 
 def _outline(arms: Arms, z: Array) -> Array:
     """Roughly the log of the integrand. Each rival is taken for a normal arm whose log density has fallen as far."""
     fall = arms.family._outline(arms.shape, z)
     root = xp.sqrt(xp.maximum(-2 * fall, 0))
-    inverse = 1 / (1 + root / 8 + root * root / 17)
-    lower = fall - 0.69 - 3.2 * root / (4 + root)
-    log_cdf = xp.where(z < 0, lower, -0.69 * (inverse * inverse) ** 4)
+    inverse = 1 / polynomial(_RIGHT_PARABOLA, root)
+    lower = fall - math.log(2) - _LEFT_MOST * root / (_LEFT_HALFWAY + root)
+    log_cdf = xp.where(z < 0, lower, -math.log(2) * (inverse * inverse) ** 4)
     return once(sum_arms(once(xp.where(arms.played, fall, xp.where(arms.mask, log_cdf, 0)))))
 
 
-def _window(arms: Arms, centre: Array, start: Array, end: Array) -> Array:
+def _find_ends(arms: Arms, centre: Array, start: Array, end: Array, depth: float) -> Array:
     """Zooms in on the two ends. Probes are densest on the left, where a narrow rival makes a cliff."""
     share = xp.arange(_PROBES, dtype=start.dtype)[:, None] / (_PROBES - 1)
-    share = share * (0.15 + 0.85 * share)
+    share = share * (_FIRST_GAP + (1 - _FIRST_GAP) * share)
 
     per_width = 1 / arms.width
 
@@ -55,11 +71,12 @@ def _window(arms: Arms, centre: Array, start: Array, end: Array) -> Array:
         ends, searching, rounds = state
         x = once(ends[0] + share * (ends[1] - ends[0]))
         height = _outline(arms, (x - centre) * per_width)
-        high = height >= height.max(0) - by_precision(x, *_DEPTH)
+        high = height >= height.max(0) - depth
         left = xp.where(high[1:], x[:-1], jnp.inf).min(0)
         right = xp.where(high[:-1], x[1:], -jnp.inf).max(0)
         new = xp.stack([xp.where(high[0], x[0], left), xp.where(high[-1], x[-1], right)])
-        return xp.where(searching, new, ends), searching & (new[1] - new[0] < 0.6 * (ends[1] - ends[0])), rounds + 1
+        shrank = new[1] - new[0] < _WORTH_ZOOMING * (ends[1] - ends[0])
+        return xp.where(searching, new, ends), searching & shrank, rounds + 1
 
     state = xp.concatenate([start, end]), arms.valid, xp.int32(0)
     return while_loop(lambda state: state[1].any() & (state[2] < _MOST_ZOOMS), zoom, state)[0]
@@ -90,50 +107,90 @@ def _gradient(
 
     Velocities are dear, and far smoother than the integrand, so they are computed at a few points and interpolated.
     """
-    points, matrix = (jnp.asarray(y, x.dtype) for y in _interpolation(by_precision(x, 8, 16)))
+    points, matrix = (jnp.asarray(y, x.dtype) for y in _interpolation(by_precision(x, *_VELOCITY_POINTS)))
     fits = once([matmul(matrix, v) for v in tails.velocities(origin + span * (points[:, None] + 1) / 2 / arms.width)])
     u = once(2 * x / span - 1)
     velocities = once([polynomial(jnp.unstack(fit[:, :-2, None], axis=1), u) for fit in fits])
     slopes = tuple(jax.tree.map(sum_nodes, part).by_arm(arms) for part in flux_gradient(arms, velocities, flux))
     errors = flux_gradient(arms, [jnp.abs(fit[:, -2:]).sum(1, keepdims=True) for fit in fits], sum_nodes(flux)[:, None])
     error = jnp.stack([jnp.abs(jax.tree.map(sum_nodes, part).by_arm(arms)) for part in errors])
-    return slopes, error.max((0, 1)) <= by_precision(x, 5e-4, 3e-7) * jnp.abs(jnp.stack(slopes)).max((0, 1))
+    return slopes, error.max((0, 1)) <= by_precision(x, *_VELOCITY_TOLERANCE) * jnp.abs(jnp.stack(slopes)).max((0, 1))
+
+
+class _Window(NamedTuple):
+    """Where the integrand is, and the grid over it."""
+
+    grid: plan.Grid
+    origin: Array  # each arm's z at the left end
+    span: Array
+
+
+def _laid_out(arms: Arms, accuracy: plan.Accuracy, depth: float) -> _Window:
+    centre = (arms.centre - stop_gradient(arms.of_played(arms.centre))) + arms.low
+    start, end = (centre + z * arms.width for z in arms.family._span(arms.shape, accuracy.reach, arms.width))
+    own_start, own_end = arms.of_played(start), arms.of_played(end)
+    furthest = xp.maximum(arms.largest(end), arms.largest(centre) + own_end)
+    left, right = _find_ends(arms, *stop_gradient((centre, own_start, furthest)), depth)
+    matters = arms.played | (arms.mask & (end > left))
+    # An arm's centre may lie far right of the window, and it needs resolving only within it.
+    grid = plan.grid(arms, xp.minimum(centre, right) - left, matters, right - left, accuracy)
+    return _Window(grid, (left - centre) / arms.width, right - left)
+
+
+def _integrate(
+    arms: Arms, window: _Window, tail_at: Callable[[Array], Tail], n_nodes: int
+) -> tuple[Array, Array, Array, Any]:
+    """log p, its estimated error, each node's share of p, and what a gradient needs: the nodes and the hazards."""
+    per_width, own_width = 1 / arms.width, arms.of_played(arms.width)
+
+    def at_nodes(_: None, index: Array) -> tuple[None, Any]:
+        x, rate = window.grid.nodes(index, window.grid.length / n_nodes)
+        tail = once(tail_at(window.origin + x * per_width))
+        factors = once(xp.where(arms.played, tail.log_pdf, xp.where(arms.mask, tail.log_chances()[0], 0)))  # of Eq. 5
+        for_gradient = (x, tail.hazards()[0]) if arms.tangents else ()
+        return None, once((sum_arms(factors) - xp.log(rate * own_width), for_gradient))
+
+    index = xp.arange(n_nodes, dtype=arms.width.dtype).reshape(-1, GROUP if schedule() == "cpu" else n_nodes, 1)
+    log_terms, for_gradient = scan(at_nodes, None, index)[1]
+    log_terms = log_terms.reshape(n_nodes, -1)
+    shift = once(stop_gradient(log_terms.max(0)))
+    mass = once((terms := xp.exp(log_terms - shift)).sum(0))
+    error = xp.where(window.grid.n_nodes[0] <= n_nodes, once(_error(log_terms - shift, terms)) / mass, jnp.inf)
+    return xp.minimum(shift + xp.log(mass), 0), error, terms / mass, for_gradient
+
+
+def _asks_for_first(arms: Arms, block: Block) -> Array:
+    return (arms.played & arms.mask).any((0, 1)) & (True if block.position is None else block.position == 0)
 
 
 def log_propensity(family: Family, block: Block, *, gradient: bool, n_nodes: int) -> tuple[Any, Array]:
     """log P(the played arm has the largest draw) and, if asked, its gradient in each parameter."""
     arms = Arms(family, block, gradient=gradient)
-    tails, accuracy, dtype = Tails(arms), by_precision(arms.width, *_ACCURACY), arms.width.dtype
-    centre = (arms.centre - stop_gradient(arms.of_played(arms.centre))) + arms.low
-    start, end = (centre + z * arms.width for z in family._span(arms.shape, accuracy.reach, arms.width))
-    own_start, own_end = arms.of_played(start), arms.of_played(end)
-    furthest = xp.maximum(arms.largest(end), arms.largest(centre) + own_end)
-    left, right = _window(arms, *stop_gradient((centre, own_start, furthest)))
-    matters = arms.played | (arms.mask & (end > left))
-    # An arm's centre may lie far right of the window, and it needs resolving only within it.
-    grid = plan.grid(arms, xp.minimum(centre, right) - left, matters, right - left, accuracy)
-    origin, per_width, own_width = (left - centre) / arms.width, 1 / arms.width, arms.of_played(arms.width)
-
-    def at_nodes(_: None, index: Array) -> tuple[None, Any]:
-        x, rate = grid.nodes(index, grid.length / n_nodes)
-        tail = once(tails.at(origin + x * per_width))
-        factors = once(xp.where(arms.played, tail.log_pdf, tail.log_chances()[0]))
-        return None, once((sum_arms(factors) - xp.log(rate * own_width), (x, tail.hazards()[0]) if gradient else ()))
-
-    index = xp.arange(n_nodes, dtype=dtype).reshape(-1, GROUP if schedule() == "cpu" else n_nodes, 1)
-    log_terms, for_gradient = scan(at_nodes, None, index)[1]
-    log_terms = log_terms.reshape(n_nodes, -1)
-    shift = once(stop_gradient(log_terms.max(0)))
-    mass = once((terms := xp.exp(log_terms - shift)).sum(0))
-    log_p = xp.minimum(shift + xp.log(mass), 0)
-    allowed = by_precision(mass, *_TOLERANCE) * xp.clip(-log_p, 1, 10)
-    allowed = xp.minimum(allowed, SHARE_OF_PROMISE * by_precision(mass, *family._promise) * xp.exp(-log_p))
-    settled = (grid.n_nodes[0] <= n_nodes) & (once(_error(log_terms - shift, terms)) < allowed * mass)
-    settled &= (arms.played & arms.mask).any((0, 1)) & (True if block.position is None else block.position == 0)
+    tails = Tails(arms)
+    window = _laid_out(arms, by_precision(arms.width, *_ACCURACY), by_precision(arms.width, *_DEPTH))
+    log_p, error, shares, for_gradient = _integrate(arms, window, tails.at, n_nodes)
+    relative = by_precision(log_p, *_TOLERANCE) * xp.clip(-log_p, 1, _MOST_LOOSENED)
+    absolute = SHARE_OF_PROMISE * by_precision(log_p, *family._promise)
+    settled = _asks_for_first(arms, block) & (error < relative) & (error * xp.exp(log_p) < absolute)
     slopes: tuple[Array, ...] = ()
     if gradient:
         x, hazard = (jnp.moveaxis(y, 0, -3).reshape(*y.shape[1:-2], n_nodes, -1) for y in for_gradient)
-        flux = once(jnp.where(arms.mask & ~arms.played, hazard * per_width, 0) * (terms / mass))
-        slopes, accurate = _gradient(arms, tails, origin, right - left, x, flux)
+        flux = once(jnp.where(arms.mask & ~arms.played, hazard * (1 / arms.width), 0) * shares)
+        slopes, accurate = _gradient(arms, tails, window.origin, window.span, x, flux)
         settled &= accurate
     return or_nan(arms.valid, (log_p, slopes)), settled | ~arms.valid
+
+
+def by_saddlepoint(family: Family, block: Block, *, n_nodes: int) -> tuple[Any, Array]:
+    """`log_propensity` of Beta or Gamma arms in float32, from approximate tails. The rarer, the more error is allowed."""
+    arms = Arms(family, block)
+    window = _laid_out(arms, _ROUGH_ACCURACY, _ROUGH_DEPTH)
+    log_p, error, _, _ = _integrate(arms, window, partial(saddlepoint.tail, arms.shape), n_nodes)
+    of_tails = sum_arms(xp.where(arms.mask & ~arms.played, saddlepoint.error(arms.shape, window.origin), 0))[0]
+    allowed = family._log_promise[0] * -log_p
+    settled = (
+        (log_p < math.log(_ROUGH_BELOW))
+        & (error < SHARE_OF_PROMISE * allowed)
+        & (of_tails < _SHARE_FOR_TAILS * allowed)
+    )
+    return or_nan(arms.valid, (log_p, ())), (settled & _asks_for_first(arms, block)) | ~arms.valid

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tsprop_jax._kernels.backend import once, xp
+from tsprop_jax._kernels.backend import matmul, once, schedule, xp
 from tsprop_jax._kernels.special.floats import rough_exp, rough_log
 
 # The share of the promised error that an estimate may reach. The rest is for rounding, and for what it overlooks:
@@ -74,13 +74,18 @@ def _shifted(x: Array) -> list[Array]:
     return [x[..., i : x.shape[-2] - 3 + i, :] for i in range(4)]
 
 
+def _total(charges: Array) -> Array:
+    """Over the nodes. On a CPU a matrix product is several times quicker than a sum."""
+    return matmul(xp.ones(charges.shape[-2], charges.dtype), once(charges)) if schedule() == "cpu" else charges.sum(-2)
+
+
 def error_from_logs(terms: Array, logs: Array) -> Array:
-    return once(_charge(_shifted(terms)[1], _shifted(logs))).sum(-2)
+    return _total(_charge(_shifted(terms)[1], _shifted(logs)))
 
 
 def error(watched: Watched) -> Array:
     """Of the sum over all nodes."""
-    return once(_charge(watched.mass(_shifted), _shifted(once(rough_log(watched.curve))))).sum(-2)
+    return _total(_charge(watched.mass(_shifted), _shifted(once(rough_log(watched.curve)))))
 
 
 def added_error(earlier: Watched, latest: Watched) -> Any:

@@ -18,6 +18,8 @@ from tsprop_jax._kernels.special.gaussian import LOG_SQRT_2PI
 
 _WIDTH_PADDING = 3.0  # added to each parameter: however flat an arm, its density turns within about one logit
 _STRAIGHT = 60.0  # this many logits from the peak, the log density is a straight line
+_LOPSIDED = 40.0  # past this many logits from 0, the curve that arms share changes by less than rounding
+_OUT_OF_REACH = -1000.0  # an arm that has fallen this far at a point has no mass within a few widths of it
 
 
 class Shape(NamedTuple):
@@ -83,3 +85,29 @@ def slope(arm: Shape, z: Array) -> Array:
     d = xp.minimum(z * arm.logits_per_z, _STRAIGHT)
     grown = xp.where(xp.abs(d) < 0.01, d + d * d / 2, xp.exp(d) - 1)
     return -arm.lesser * (1 - arm.share) * arm.logits_per_z * (grown / (1 + arm.share * grown))
+
+
+def bend(arm: Shape, z: Array) -> tuple[Array, Array]:
+    """Per logit: the slope of `fall`, and minus its second derivative. Both keep their digits near the peak."""
+    far = z * arm.logits_per_z
+    d = xp.minimum(far, _STRAIGHT)
+    exp, excess = once(exp_and_excess(d))
+    grown = once(xp.where(d < -1, exp - 1, excess + d))
+    inverse, at_peak = once(1 / (1 + arm.share * grown)), arm.lesser * (1 - arm.share)
+    curvature = xp.where(far < _STRAIGHT, at_peak * (exp * inverse) * inverse, 0)
+    return once((-at_peak * xp.sign(arm.logits_per_z) * (grown * inverse), curvature))
+
+
+def log_pdf_in_groups(arm: Shape, z: Array, logit: Array, offset: Array) -> Array:
+    """The log density as [arm, group, node, row], at each `offset` in logits from its group's point.
+
+    That point is at `z` for each arm, and at `logit` for all. Around it, any arm's log density is a straight line less
+    a multiple of one curve, which all arms share. So the dear work is done for each arm and point, and for each node,
+    but not for each arm and node. The terms cancel unless the offsets are within a few of the arm's widths.
+    """
+    height, (slope, curvature) = fall(arm, z), bend(arm, z)
+    height = once(xp.where(height > _OUT_OF_REACH, height + arm.log_peak, -math.inf))
+    odds, side = xp.exp(-xp.minimum(xp.abs(logit), _LOPSIDED)), xp.where(logit < 0, 1, -xp.ones_like(logit))
+    lesser, total, share, side = once((1 + odds, (1 + odds) ** 2 / odds, odds / (1 + odds), side))
+    unit = arm._replace(lesser=lesser, total=total, share=share, logits_per_z=side)  # peaks there, with curvature 1
+    return height[:, :, None] + (slope[:, :, None] * offset + curvature[:, :, None] * fall(unit, offset))
