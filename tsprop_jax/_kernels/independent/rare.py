@@ -35,8 +35,8 @@ from tsprop_jax._kernels.special.floats import by_precision, or_nan, polynomial
 _PROBES, _MOST_ZOOMS = 12, 12
 _FIRST_GAP = 0.15  # between probes, as a share of an even spacing
 _WORTH_ZOOMING = 0.6  # the search goes on while a round shrinks the window to less than this share
-# A normal's log CDF, roughly, out to about 10 deviations: its log density's fall, less log 2 and a bounded term, on the left;
-# and -log 2 over the 8th power of a parabola on the right.
+# A normal's log CDF, roughly. On the left it is the log density's fall, less log 2 and a bounded term;
+# on the right, -log 2 over the 8th power of a parabola on the right.
 _LEFT_MOST, _LEFT_HALFWAY, _RIGHT_PARABOLA = 3.2, 4.0, (1.0, 1 / 8, 1 / 17)
 
 # For float32 and float64:
@@ -182,7 +182,7 @@ def log_propensity(family: Family, block: Block, *, gradient: bool, n_nodes: int
 
 
 def by_saddlepoint(family: Family, block: Block, *, n_nodes: int) -> tuple[Any, Array]:
-    """`log_propensity` of Beta or Gamma arms in float32, from approximate tails. The rarer, the more error is allowed."""
+    """`log_propensity` of Beta or Gamma arms in float32, from approximate tails, if the action is rare enough."""
     arms = Arms(family, block)
     window = _laid_out(arms, _ROUGH_ACCURACY, _ROUGH_DEPTH)
     log_p, error, _, _ = _integrate(arms, window, partial(saddlepoint.tail, arms.shape), n_nodes)
