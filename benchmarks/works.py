@@ -27,11 +27,17 @@ def _normal(n_rows: int) -> Any:
     return problems.normal(n_rows)[:2]
 
 
+def _two_normal(n_rows: int) -> Any:
+    return problems.normal(n_rows, n_arms=2)[:2]
+
+
 WORKS = {
     "Normal, all arms": Work("Normal", _normal, 1 << 19, "all"),
     "Normal, played action": Work("Normal", _normal, 1 << 19, "played"),
     "Normal, all arms, inside jit": Work("Normal", _normal, 1 << 19, "all", inside_jit=True),
     "Normal, played action, inside jit": Work("Normal", _normal, 1 << 19, "played", inside_jit=True),
+    "2 Normal arms, all arms": Work("Normal", _two_normal, 1 << 20, "all"),
+    "2 Normal arms, played action": Work("Normal", _two_normal, 1 << 20, "played"),
     "Normal, any action": Work("Normal", _normal, 1 << 17, "any"),
     "Normal, gradient": Work("Normal", _normal, 1 << 15, "gradient"),
     "Normal slates, all arms": Work("Normal", _normal, 1 << 16, "all", 3),

@@ -269,7 +269,7 @@ def main():
             n_found += share > 1
             if share > options.show:
                 print(f"  {name}: {parameters.tolist()}, {sizes.tolist()}", flush=True)
-    return n_found > 0
+    return 1 if n_found else 0
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ import tsprop_jax as tp
 from tests import exact, grouped, search
 from tests.core.test_accuracy import FAMILIES, promised
 from tests.shared import pairs
+from tsprop_jax._kernels import backend
+from tsprop_jax._kernels.special import logit_density, saddlepoint
 from tsprop_jax._runtime import compiling, host
 
 pytestmark = pytest.mark.optimised
@@ -123,3 +125,34 @@ def test_a_short_search_finds_nothing(family, double):
     with search.scheduled("numpy"):
         found = search.hunt(search.Judge(family, 8, double), 4, np.random.default_rng(5))
     assert all(share <= 1 for share, _ in found.values()), found
+
+
+def test_no_chance_is_below_0_or_above_1():
+    """CDFs that are summed from densities can stray past their limits by rounding."""
+    with host.one_off():
+        p = tp.slate_propensities(tp.Beta(np.float32([12, 20, 28, 176]), np.float32([565, 914, 990, 1303])), 2)
+    assert p.min() >= 0 and p.max() <= 1
+
+
+@pytest.mark.parametrize("alpha, beta", [(1, 1), (1, 1e6), (1e5, 1), (3, 100), (1e3, 2), (30, 30), (1e6, 1e7)])
+def test_saddlepoint_tails_keep_their_bound(alpha, beta):
+    z = np.sinh(np.linspace(-6, 4, 500, dtype=np.float32))
+    with backend.scheduled("numpy"), np.errstate(all="ignore"):
+        arm = logit_density.shape(np.float32([alpha]), np.float32([beta]))
+        x = np.log(alpha / beta) + z.astype(float) * arm.width
+        cdf = np.where(
+            x < 0, special.betainc(alpha, beta, special.expit(x)), special.betaincc(beta, alpha, special.expit(-x))
+        )
+        error = np.abs(saddlepoint.tail(arm, z).log_chances()[0] - np.log(cdf))
+        assert (error <= saddlepoint.error(arm, z) + 5e-6 * np.maximum(1, -np.log(cdf)))[cdf > 1e-250].all()
+
+
+@pytest.mark.parametrize("family", ["Beta", "Gamma"])
+def test_rare_actions_with_few_counts_and_many(family):
+    rows = [
+        (np.array([[clicks, 2 * rival, rival], [100 * clicks, 20 * rival, 15 * rival]], float), np.array([1, 1, 3]))
+        for clicks in (1, 30, 3000)
+        for rival in (0.5, 1, 3, 10, 100)
+    ]
+    with search.scheduled("numpy"):
+        assert search.Judge(family, 5, False).shares(rows, None)["first position"].max() <= 1

@@ -17,9 +17,7 @@ MOST_GB = 8  # as docs/scaling.md states
 )
 def test_few_launches_and_waits(name):
     found = gpu.counts(name, n_arms=12)
-    assert 0 < found["launches"] <= (150 if name in COMMONEST else 400) and found["waits"] <= (
-        4 if name in COMMONEST else 8
-    )
+    assert 0 < found["launches"] <= 150 and found["waits"] <= 4
     assert found["temporary_gb"] < MOST_GB
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from tsprop_jax._kernels.independent import closed_form, contenders, grid, pair, rare, slates, tails
+from tsprop_jax._kernels.independent import closed_form, contenders, counts, grid, pair, rare, slates, tails
 from tsprop_jax._kernels.independent.arms import are_smooth
 from tsprop_jax._kernels.independent.nodes import Effort
 from tsprop_jax._posteriors import Normal
@@ -19,7 +19,7 @@ from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier, fitting
 # These sizes were tuned on the benchmarks' problems. They decide which tier serves a row, and never its accuracy.
 
 # The nodes of the small grid, which serves most rows, and of the large one. Float64 takes twice as many.
-_NODES_FIRST_POSITION, _NODES_SLATE = (48, 160), (96, 320)
+_NODES_FIRST_POSITION, _NODES_SLATE = (48, 160), (64, 320)
 _NODES_FROM_DENSITIES, _NODES_FROM_DENSITIES_SLATE = (64, 160), (88, 256)  # heavy tails count as a slate
 _MIDDLE_NODES, _MANY_ARMS = 40, 32  # from so many arms, a grid of this many more nodes comes between those two
 _FINER = 1.6  # a row that fails its check is tried again with this many times the nodes
@@ -73,13 +73,16 @@ def _grid(job: _Job, function: partial[Any], slots: int, effort: Effort) -> Tier
         rows = fitting(_GRID_VALUES, slots * effort.fixed)
     else:
         rows = fitting(_GRID_ARMS, slots * kept, _MOST_GRID_ROWS)
+    per_node = slots * kept  # the numbers that an accelerator holds
+    if kept > 1 and counts.in_one_pass(slots, kept) and not job.family._from_densities:
+        per_node = slots + kept
     if slots < job.n_arms:
         function = partial(contenders.among_contenders, function.func, slots, **function.keywords)
     return Tier(
         partial(function, job.family, effort=effort),
         rows=max(rows, _FEWEST_GRID_ROWS),
         in_numpy=_NUMPY_SMALL_GRID * job.node_counts(depth)[0] // effort.fixed // (2 if job.double else 1),
-        size=max(slots * effort.fixed * kept * (2 if job.double else 1), _GATHERING_VALUES * job.n_arms),
+        size=max(per_node * effort.fixed * (2 if job.double else 1), _GATHERING_VALUES * job.n_arms),
     )
 
 

@@ -11,6 +11,7 @@ import operator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tsprop_jax._kernels.backend import once, scan, schedule, xp
@@ -101,12 +102,21 @@ def all_above(cdf: Array, sf: Array, depth: int, careful: bool) -> Any:
     return [x[0] for x in counts]
 
 
+def in_one_pass(n_arms: int, depth: int) -> bool:
+    """Whether each arm's rivals are counted afresh. That is more arithmetic than a loop, but stores almost nothing."""
+    return 1 < n_arms <= FEW_ARMS and depth <= _UNROLLED_DEPTH
+
+
 def others_above(cdf: Array, sf: Array, depth: int, careful: bool) -> tuple[Any, Any]:
     """For each arm the counts of the others, as a sequence of [arm, node, row]; and the counts of all arms."""
-    if 1 < (n := len(cdf)) <= FEW_ARMS and depth <= _UNROLLED_DEPTH:  # more arithmetic than below, but in one pass
-        cdfs, sfs = once([xp.concatenate([x, x]) for x in (cdf, sf)])
-        others = _of_arms([(cdfs[i : i + n], sfs[i : i + n]) for i in range(1, n)], depth)
-        return others, _unrolled(cdf, sf, depth)
+    if in_one_pass(n := len(cdf), depth):
+        if schedule() == "accelerator":  # which is short of memory, not of arithmetic
+            is_own = np.eye(n, dtype=bool)[..., None, None]
+            rivals = [(jnp.where(own, 1, cdf[i]), jnp.where(own, 0, sf[i])) for i, own in enumerate(is_own)]
+        else:
+            cdfs, sfs = once([xp.concatenate([x, x]) for x in (cdf, sf)])
+            rivals = [(cdfs[i : i + n], sfs[i : i + n]) for i in range(1, n)]
+        return _of_arms(rivals, depth), _unrolled(cdf, sf, depth)
     return others_above_by_loop(cdf, sf, depth, careful)
 
 

@@ -77,7 +77,7 @@ def slate(family: Family, block: Block, *, depth: int, effort: Effort) -> tuple[
     total = once(xp.where(filled, sum_arms(p), 1))
     promise = by_precision(p, *family._promise)
     settled = usable & ((xp.abs(total - 1) < _LARGEST_SHORTFALL * promise) & (error < SHARE_BY_CDF * promise)).all(0)
-    return or_nan(arms.valid, xp.where(filled, xp.minimum(p / total, 1), 0)), settled | ~arms.valid
+    return or_nan(arms.valid, xp.where(filled, xp.clip(p / total, 0, 1), 0)), settled | ~arms.valid
 
 
 def first_position_derivative(
