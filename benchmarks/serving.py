@@ -107,8 +107,8 @@ def first_report(family: str) -> dict[str, float]:
 
     start, times = {"weights": np.zeros((10, 10)), "spread": np.zeros(10)}, [time.perf_counter()]
     log = learn.Log(x, played.action, played.reward, np.log(played.propensity))
-    learn.train(policy, start, log, max_steps=120, progress=lambda _: times.append(time.perf_counter()))
-    return {"step_40_s": times[1] - times[0], "later_step_ms": 1000 * (times[-1] - times[1]) / 80}
+    learn.train(policy, start, log, max_steps=280, patience=99, progress=lambda _: times.append(time.perf_counter()))
+    return {"step_40_s": times[1] - times[0], "later_step_ms": 1000 * float(np.median(np.diff(times[1:]))) / 40}
 
 
 def cold_and_warm(run: Run, title: str, *call: str) -> None:

@@ -19,12 +19,15 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from tsprop_jax._runtime.compiling import OPTIONS, QUICK_OPTIONS, SMALL_OPTIONS
-from tsprop_jax._runtime.host import n_retries, quickly
+from tsprop_jax._runtime.host import in_numpy_up_to, n_retries, quickly
 from tsprop_jax._runtime.programs import compiled_as, on_one_cpu, text_of
 from tsprop_jax._runtime.rowwise import Kernel, on_the_host, primitive
 from tsprop_jax._runtime.tiers import Tier
 
 _RETRIED_ROWS = 64  # in a later tier's block, since a small batch leaves it only a few
+# A tier is compiled only once this many calls have needed it. Until then NumPy takes its rows, if they are so few that
+# this costs at most that share of a compilation.
+_NUMPY_RETRIES, _NUMPY_SHARE = 40, 1 / 1000
 _MOST_CREDIT = 20  # the one program is set aside once it has failed this many times more than it has served
 
 
@@ -45,11 +48,18 @@ def _with_small_retries(kernel: Kernel) -> Kernel:
 
 
 def _kernel_stage(equation: Any) -> _Stage:
-    settings = equation.params | {"kernel": _with_small_retries(equation.params["kernel"])}
+    kernel = equation.params["kernel"]
+    settings = equation.params | {"kernel": _with_small_retries(kernel)}
+    in_numpy = _NUMPY_RETRIES if kernel.gradient or kernel.tangent else 0  # NumPy computes values, and no derivatives
 
     def run(*leaves: Any) -> Any:
+        nonlocal in_numpy
         leaves = tuple(np.asarray(x, var.aval.dtype) for x, var in zip(leaves, equation.invars, strict=True))
-        return on_the_host(leaves, **settings)
+        before = n_retries.get()
+        with in_numpy_up_to(_NUMPY_SHARE if in_numpy > 0 else 0):
+            results = on_the_host(leaves, **settings)
+        in_numpy -= n_retries.get() > before or math.prod(leaves[0].shape) <= _NUMPY_SHARE * kernel.tiers[0].in_numpy
+        return results
 
     return _Stage(run, equation.invars, equation.outvars)
 
