@@ -116,6 +116,16 @@ def effect_on_ips(run: Run) -> None:
         run.record(f"IPS on {len(loc):,} rows, {name}", value=f"{estimate.value:.5f}", stderr=float(estimate.stderr))
 
 
+def mean_error(run: Run) -> None:
+    """An error that all rows share would stay in an estimate however long the log. A tighter run is the reference."""
+    for n_rows, *sizes in (20_000, 10, 4), (4000, 50, 16):
+        loc, factor, action = problem(run.size(n_rows), *sizes)
+        rough, fine = (np.exp(tp.log_propensity(tp.LowRankNormal(loc, factor), action, rtol=x)) for x in (0.03, 0.003))
+        error, missed = rough / fine - 1, np.abs(rough - fine) > np.maximum(0.03 * fine, 2e-4)
+        figures = {"mean": error.mean(), "sd": error.std(), "share_missed": missed.mean()}
+        run.record(f"relative error at rtol=0.03, {sizes[0]} arms", **{name: float(x) for name, x in figures.items()})
+
+
 def memory(run: Run) -> None:
     """Of NumPy's arrays, beyond the input. XLA's own buffers are of one chunk, whatever the number of rows."""
     for n_rows in (run.size(5000), run.size(50_000)):
@@ -132,4 +142,5 @@ def main(run: Run) -> None:
     for sizes in (10, 4, 16_000), (50, 16, 4000), (200, 32, 1000):
         error_and_time(run, *sizes)
     effect_on_ips(run)
+    mean_error(run)
     memory(run)

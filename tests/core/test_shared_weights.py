@@ -89,20 +89,22 @@ def slab(start, width, angle=0.0):
     return loc, np.array([[0, 0], [-1, 0], [1, -angle], [0, 1], [0, 1], [0, 1]])
 
 
-@BOTH_FORMS
+@pytest.mark.parametrize("form", ["factor", pytest.param("covariance", marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("start", [0.0, 3.0])
-def test_a_region_thinner_than_float32(make, start):
+def test_a_region_thinner_than_float32(form, start):
     width = 10.0 ** -np.arange(3, 11)
     loc, factor = map(np.array, zip(*(slab(start, x) for x in width), strict=True))
-    loc, factor = np.tile(loc, (2, 1)), np.tile(factor, (2, 1, 1)) * [1, np.pi]
-    truth = np.tile(stats.norm.logpdf(start + width / 2) + np.log(width), 2)
-    np.testing.assert_allclose(tp.log_propensity(make(loc, factor), 0), truth, rtol=0, atol=0.02)
+    factor = factor * [1, np.pi]
+    posterior = tp.LowRankNormal(loc, factor) if form == "factor" else tp.MultivariateNormal(loc, factor @ factor.mT)
+    truth = stats.norm.logpdf(start + width / 2) + np.log(width)
+    np.testing.assert_allclose(tp.log_propensity(posterior, 0), truth, rtol=0, atol=0.02)
 
 
-def test_a_thin_wedge_under_jit():
-    angle = 10.0 ** -np.arange(3, 11)
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_a_thin_wedge(traced):
+    angle = np.geomspace(1e-2, 1e-10, 20)
     loc, factor = (np.array(x, np.float32) for x in zip(*(slab(0, 0, x) for x in angle), strict=True))
-    log_p = jax.jit(tp.log_propensity)(tp.LowRankNormal(loc, factor), 0)
+    log_p = (jax.jit(tp.log_propensity) if traced else tp.log_propensity)(tp.LowRankNormal(loc, factor), 0)
     np.testing.assert_allclose(log_p, np.log(angle / (2 * np.pi)), rtol=0, atol=0.02)
 
 
@@ -171,6 +173,19 @@ def test_rtol_is_met():
     np.testing.assert_allclose(np.exp(tp.log_propensity(tp.Normal(loc, scale), action, rtol=0.5)), truth, rtol=1e-4)
     with pytest.raises(ValueError, match="rtol must be"):
         tp.log_propensity(tp.Normal(loc, scale), action, rtol=3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("n_arms", [6, 12])
+def test_rough_errors_average_out_over_a_log(n_arms):
+    """Every row has the same shape of region, so rows that shared their points would share their error."""
+    lead = np.linspace(-1, 1.5, 1000)
+    z, weight = np.polynomial.hermite_e.hermegauss(80)
+    truth = special.ndtr(lead[:, None] + z) ** (n_arms - 1) @ weight / weight.sum()
+    posterior = tp.LowRankNormal(lead[:, None] * np.eye(n_arms)[0], np.eye(n_arms))
+    error = np.exp(tp.log_propensity(posterior, 0, rtol=0.03)) / truth - 1
+    assert_within(error, 0, 0.03)
+    assert abs(error.mean()) < 0.25 * error.std()
 
 
 def test_the_covariance_is_built_only_when_asked_for():

@@ -22,6 +22,13 @@ def test_few_launches_and_waits(name):
 
 
 @needs_compiler
+@pytest.mark.thorough
+def test_shared_weights_take_a_million_rows_in_one_block():
+    found = gpu.counts("4 shared weights, rtol=0.03")
+    assert 0 < found["launches"] <= 150 and found["waits"] <= 4 and found["temporary_gb"] < MOST_GB
+
+
+@needs_compiler
 def test_memory_does_not_grow_with_the_rows():
     few, many = (gpu.counts("Normal, all arms", n_rows)["temporary_gb"] for n_rows in (1 << 21, (1 << 25) - 5))
     assert many < 1.2 * few

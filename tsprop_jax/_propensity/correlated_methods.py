@@ -40,15 +40,15 @@ def _with_float64(tier: Tier) -> Tier:
 
 
 def _lines(build: Build, task: Task, n_arms: int) -> list[Tier]:
-    """Lines until the goal is met. For a rough goal, an accelerator first tries one chunk of them, with no loop."""
+    """Lines until the goal is met. For a rough goal, an accelerator first tries a fixed number of them, with no loop."""
     row_size, fused = task.row_size, task.fused
     rows = fitting(_LINES_NUMBERS, row_size, _ROUGH_ROWS if task.goal.rough else _LINES_ROWS)
     crossings = sobol.CHUNK * (_COPIES if fused else 2 * n_arms)
     until_met = Tier(partial(lines.log_propensity, build, task), rows, size=_COPIES * row_size + crossings)
     if not task.goal.rough:
         return [until_met]
-    one_chunk = partial(lines.log_propensity, build, task._replace(one_chunk=True))
-    return [Tier(one_chunk, rows, on_cpu=False, size=_COPIES * row_size if fused else until_met.size), until_met]
+    first_pass = partial(lines.log_propensity, build, task._replace(first_pass=True))
+    return [Tier(first_pass, rows, on_cpu=False, size=_COPIES * row_size if fused else until_met.size), until_met]
 
 
 def _corners(build: Build, task: Task) -> list[Tier]:

@@ -40,11 +40,13 @@ _END = 40.0  # of a line, on either side
 _DIGITS = np.random.RandomState(0).randint(1 << 32, size=256, dtype=np.uint32)  # a stream that NumPy never changes
 
 # These affect only the speed, and were chosen by timing `benchmarks/shared.py`.
-_SOFTNESS, _AIMING_STEPS = 0.6, 5  # of the faces in the search for the line, and that search's length
+_SOFTNESS = 0.6  # of the faces, in the search for the line
+_AIMING_STEPS, _FEW_AIMING_STEPS = 5, 3  # of that search. With few rivals, more steps find no better line
 # For a rough goal on a CPU, this many lines are made at once. They are cut into chunks, and each row starts at one of
 # its own. A small row needs few lines, and a large one must spread the cost of fetching it over more.
 _STOCK = 4096
 _CHUNKS = ((128, 256), (2048, 512))  # the most numbers in a row, and its chunk
+_FIXED_CHUNK = 256  # lines at a time in an accelerator's first pass, so that a million small rows fit in one block
 _MOST_FUSED = 128  # numbers in a row, up to which its crossings are computed where they are used, and never stored
 _ROWS_TOGETHER = 8  # small rows that share a turn of the loop, whose fixed cost would be most of a short chunk's
 _GROUP, _MOST_GROUPS = 13, 20  # rivals in one pass over the lines, and passes that are worth compiling
@@ -56,26 +58,28 @@ class Task(NamedTuple):
     goal: Goal
     depth: int  # more than any position asked for
     gradient: bool
-    one_chunk: bool = False  # for a first pass of fixed length, in which an accelerator's host need not wait
+    first_pass: bool = False  # of fixed length, in which an accelerator's host need not wait
 
     @property
     def stocked(self) -> bool:
-        return self.goal.rough and not self.gradient and not self.one_chunk and schedule() == "cpu"
+        return self.goal.rough and not self.gradient and not self.first_pass and schedule() == "cpu"
 
     @property
     def chunk(self) -> int:
+        if self.first_pass and self.fused:
+            return _FIXED_CHUNK
         return next((lines for most, lines in _CHUNKS if self.stocked and self.row_size <= most), sobol.CHUNK)
 
     @property
     def n_in_stock(self) -> int:
-        return _STOCK // self.chunk if self.stocked else 1
+        return (_STOCK if self.stocked else sobol.CHUNK) // self.chunk
 
     @property
     def fused(self) -> bool:
         return self.row_size <= _MOST_FUSED and self.depth == 1 and not self.gradient
 
 
-def _aim(faces: Faces) -> tuple[Array, Array]:
+def _aim(faces: Faces, n_steps: int) -> tuple[Array, Array]:
     """Roughly the mean of z given that the arm wins, and how much each face bends the density there."""
 
     def pushes(mean: Array) -> tuple[Array, Array]:
@@ -89,7 +93,7 @@ def _aim(faces: Faces) -> tuple[Array, Array]:
         length = (step**2).sum()
         return state[0] + step * (length / (length + (bend * matmul(faces.slope, step) ** 2).sum() + 1e-30)), bend
 
-    return repeat(_AIMING_STEPS, descend, (jnp.zeros_like(faces.slope[0]), jnp.zeros_like(faces.lead)))
+    return repeat(n_steps, descend, (jnp.zeros_like(faces.slope[0]), jnp.zeros_like(faces.lead)))
 
 
 def crossings(lead: Array, along: Array) -> tuple[Array, Array]:
@@ -177,7 +181,7 @@ class _Rows(NamedTuple):
 
 def _prepared(faces: Faces, ranks: Ranks, task: Task) -> tuple[Array, _Rows]:
     """One row's axes, and what its lines need."""
-    mean, bend = _aim(faces)
+    mean, bend = _aim(faces, _FEW_AIMING_STEPS if task.goal.rough and task.fused else _AIMING_STEPS)
     mean = jnp.where((mean != 0).any(), mean, faces.slope[faces.lead.argmin()])
     line = polytope.crossing_all(mean, faces.slope, bend) if task.gradient else polytope.pointing(mean)
     axes, along = (polytope.quick_basis if task.goal.rough else polytope.basis)(faces.slope, bend, line)
@@ -205,24 +209,52 @@ def _points(n_chunks: Array, n_axes: int, task: Task, dtype: Any) -> Array:
     return once(jnp.pad(points, ((0, 0), (0, 0), (0, _PADDING))))
 
 
+def _fused_end(row: _Rows, points: Array, sign: int) -> Array:
+    """One end of `intervals`, for an accelerator. Each end has a matrix of its own, or XLA would store the crossings."""
+    idle = jnp.where(jnp.arange(len(points)) == 0, -_END, 0).astype(points.dtype)
+    matrix = jnp.where((row.rising == (sign > 0))[:, None], sign * row.matrix, idle)
+    at: Any = sum(matrix[:, i, None] * points[i] for i in range(len(points)))
+    return sign * at.max(0, initial=-_END)[None]
+
+
+def _along(row: _Rows, points: Array, task: Task) -> _Sums:
+    """The sums over one chunk of lines, cut into `_RUNS` parts."""
+    at: Any = None
+    if task.fused and schedule() != "cpu":
+        start, end = (_fused_end(row, points[:, : task.chunk], sign) for sign in (1, -1))
+    else:
+        if task.fused and task.stocked:
+            at = [sum(x[i] * points[i, : task.chunk] for i in range(len(x))) for x in row.matrix]
+        else:
+            at = once(matmul(row.matrix, points))[:, : task.chunk]
+        start, end = once(intervals(at, row.rising, row.ranks, task.depth))
+    masses = once(_mass(start, end))
+    mass, gradient = masses.sum(0), None
+    if task.gradient:
+        first, last = (jnp.where(masses > 0, jnp.exp(gaussian.log_pdf(x)), 0) for x in (start, end))
+        gradient = pulled(at, (start, end), (-first, last), points[:, : task.chunk])
+    by_run = mass.reshape(_RUNS, -1)
+    if schedule() == "cpu":
+        parts, squares = runs.totals(by_run), matmul(mass, mass)
+    else:  # in one reduction, so that the masses are not stored
+        zero = jnp.zeros((), mass.dtype)
+        parts, squares = lax.reduce((by_run, by_run**2), (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), (1,))
+    return _Sums(parts, squares.sum(), gradient)
+
+
 def _with_chunk(row: _Rows, sums: _Sums, chunks: Array, n_chunks: Array, task: Task) -> _Sums:
     # XOR keeps the chunks so far an aligned stretch of the sequence, and so as even as its start.
-    points = once(chunks[(n_chunks ^ row.start) % len(chunks)]) if len(chunks) > 1 else chunks[0]
-    at: Any
-    if task.fused and (task.stocked or schedule() != "cpu"):
-        at = [sum((x[i] * points[i, : task.chunk] for i in range(1, len(x))), x[:1]) for x in row.matrix]
-        at = [jnp.broadcast_to(x, task.chunk) for x in at]
-    else:
-        at = once(matmul(row.matrix, points))[:, : task.chunk]
-    start, end = once(intervals(at, row.rising, row.ranks, task.depth))
-    masses = once(_mass(start, end))
-    mass, gradient = masses.sum(0), sums.gradient
-    if gradient is not None:
-        first, last = (jnp.where(masses > 0, jnp.exp(gaussian.log_pdf(x)), 0) for x in (start, end))
-        gradient = gradient + pulled(at, (start, end), (-first, last), points[:, : task.chunk])
-    squares = matmul(mass, mass) if schedule() == "cpu" else (mass.reshape(_RUNS, -1) ** 2).sum(1).sum()
-    totals = runs.merged(sums.runs, n_chunks) + runs.by_run(mass, n_chunks, _RUNS)
-    return _Sums(totals, sums.squares + squares, gradient)
+    new = _along(row, once(chunks[(n_chunks ^ row.start) % len(chunks)]) if len(chunks) > 1 else chunks[0], task)
+    totals = runs.merged(sums.runs, n_chunks) + runs.by_run(new.runs, n_chunks, _RUNS)
+    return _Sums(totals, sums.squares + new.squares, sums.gradient + new.gradient if task.gradient else None)
+
+
+def _first_pass(rows: _Rows, task: Task) -> _Sums:
+    """A loop, since XLA would hold all the chunks in memory at once if it could."""
+    chunks = _points(jnp.int32(0), rows.matrix.shape[-1], task, rows.matrix.dtype)
+    each = lax.map(lambda points: jax.vmap(lambda row: _along(row, points, task))(rows), chunks)
+    totals = each.runs.swapaxes(0, 1).reshape(-1, _RUNS, len(chunks)).sum(2)
+    return _Sums(totals, each.squares.sum(0), each.gradient.sum(0) if task.gradient else None)
 
 
 def _coverage(n_axes: int) -> float:
@@ -267,37 +299,38 @@ def _solve(faces: Faces, ranks: Ranks, task: Task) -> Answer:
     together = _ROWS_TOGETHER if task.stocked and task.fused else 1
     points = functools.partial(_points, n_axes=axes.shape[1], task=task, dtype=zeros.dtype)
 
-    def add_chunk(state: _State) -> _State:
-        n_chunks, chunks, sums, going, verdict = state
-        if task.stocked:
-            chunks = lax.cond(n_chunks % len(chunks) == 0, points, lambda _: chunks, n_chunks)
+    def judge(state: _State) -> _State:
+        p, error, met, hopeful = _judged(rows, state.sums, (task.chunk * state.n_chunks).astype(zeros.dtype), task)
+        verdict = jax.tree.map(functools.partial(jnp.where, state.going), (p, error, met), state.verdict)
+        more = ~met & (hopeful | last_chance) | (state.n_chunks < fewest_chunks)
+        return state._replace(going=state.going & ~rows.exact & more, verdict=verdict)
+
+    def step(state: _State) -> _State:
+        n_chunks = state.n_chunks
+        if task.n_in_stock > 1:
+            chunks = lax.cond(n_chunks % task.n_in_stock == 0, points, lambda _: state.chunks, n_chunks)
         else:
             chunks = points(n_chunks)
         one_row = functools.partial(_with_chunk, chunks=chunks, n_chunks=n_chunks, task=task)
-        sums, n_chunks = _on_rows(one_row, going, rows, sums, together), n_chunks + 1
-
-        def judge() -> tuple[Array, Any]:
-            p, error, met, hopeful = _judged(rows, sums, (task.chunk * n_chunks).astype(zeros.dtype), task)
-            new = jax.tree.map(functools.partial(jnp.where, going), (p, error, met), verdict)
-            return going & ~rows.exact & (~met & (hopeful | last_chance) | (n_chunks < fewest_chunks)), new
-
-        judged = judge() if task.one_chunk else lax.cond(runs.is_whole(n_chunks), judge, lambda: (going, verdict))
-        return _State(n_chunks, chunks, sums, *judged)
+        sums = _on_rows(one_row, state.going, rows, state.sums, together)
+        state = state._replace(n_chunks=n_chunks + 1, chunks=chunks, sums=sums)
+        going, verdict = lax.cond(runs.is_whole(state.n_chunks), lambda: judge(state)[-2:], lambda: state[-2:])
+        return state._replace(going=going, verdict=verdict)
 
     sums = _Sums(
         jnp.zeros((len(zeros), _RUNS), zeros.dtype), zeros, jnp.zeros_like(rows.matrix) if task.gradient else None
     )
     no_chunks = jnp.zeros((task.n_in_stock, axes.shape[1], task.chunk + _PADDING), zeros.dtype)
     state = _State(jnp.int32(0), no_chunks, sums, ranks.served & (ranks.share > 0), (zeros, zeros, zeros > 0))
-    if task.one_chunk:
-        state = add_chunk(state)
+    if task.first_pass:
+        state = judge(state._replace(n_chunks=jnp.int32(task.n_in_stock), sums=_first_pass(rows, task)))
     else:
-        state = lax.while_loop(lambda x: x.going.any() & (x.n_chunks < most_chunks), add_chunk, state)
+        state = lax.while_loop(lambda x: x.going.any() & (x.n_chunks < most_chunks), step, state)
     sums, (p, error, met) = state.sums, state.verdict
     total = sums.runs.sum(1)
     if task.goal.relative:
         met &= (ranks.most == 0) | rows.exact | (p > _RAREST_LATER)
-        if not task.one_chunk:
+        if not task.first_pass:
             met |= (
                 last_chance & (error <= task.goal.tolerance) & (rows.exact | (total**2 > _FEWEST_HITS * sums.squares))
             )

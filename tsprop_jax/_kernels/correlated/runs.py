@@ -54,10 +54,13 @@ def merged(runs: Array, n_chunks: Array) -> Array:
 
 
 def by_run(values: Array, n_chunks: Array, n_runs: int) -> Array:
-    """What the next chunk's `values` add to each run."""
+    """What the next chunk's `values` add to each run. They may be summed already, into `n_runs` equal parts."""
     index = jnp.arange(n_runs, dtype=jnp.int32)
     run = (n_runs * n_chunks + index) >> (32 - lax.clz(n_chunks))
-    return matmul((run == index[:, None]).astype(values.dtype), totals(values.reshape(n_runs, -1)))
+    return matmul(
+        (run == index[:, None]).astype(values.dtype),
+        totals(values.reshape(n_runs, -1)) if len(values) > n_runs else values,
+    )
 
 
 def relative_error(runs: Array) -> Any:
