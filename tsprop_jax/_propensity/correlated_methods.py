@@ -40,7 +40,7 @@ def _with_float64(tier: Tier) -> Tier:
 
 
 def _lines(build: Build, task: Task, n_arms: int) -> list[Tier]:
-    """Lines until the goal is met. For a rough goal, an accelerator first tries a fixed number of them, with no loop."""
+    """Lines until the goal is met. For a rough goal, an accelerator first tries a fixed number of them."""
     row_size, fused = task.row_size, task.fused
     rows = fitting(_LINES_NUMBERS, row_size, _ROUGH_ROWS if task.goal.rough else _LINES_ROWS)
     crossings = sobol.CHUNK * (_COPIES if fused else 2 * n_arms)

@@ -60,7 +60,8 @@ def _whitened(matrix: Array, weight: Array) -> Array:
 
 def _least_distance(lead: Array, along: Array, weight: Array) -> Array:
     """Any sum of faces, with weights that are not negative, is a face that has the whole polytope behind it."""
-    return -matmul(weight, lead) / (jnp.linalg.norm(matmul(along, weight)) + 16 * epsilon(lead) * weight.sum() + 1e-300)
+    weight /= weight.max()  # NaN if no face pushes, and then nothing is proved
+    return -matmul(weight, lead) / (jnp.linalg.norm(matmul(along, weight)) + 16 * epsilon(lead) * weight.sum())
 
 
 def _fit(lead: Array, along: Array) -> _Fit:
@@ -76,6 +77,7 @@ def _fit(lead: Array, along: Array) -> _Fit:
         slack, variance = lead + matmul(mean, along), jnp.where(real, (root[:, n_axes:] ** 2).sum(0), 1)
         # Each face acts on the fit without its own spring, and its new spring is the one with the same effect.
         spread = jnp.sqrt(variance / jnp.maximum(1 - stiffness * variance, 1e-4))
+        # The floors keep a spring's change in one step finite. Below z = -15 the moments cancel, and take their limits.
         z = jnp.maximum(slack / spread - spread * force, -1e4)
         hazard = gaussian.reverse_hazard(z)
         inside = jnp.where(z < -15, -1 / z, hazard + z)

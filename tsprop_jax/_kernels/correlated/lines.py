@@ -42,12 +42,11 @@ _DIGITS = np.random.RandomState(0).randint(1 << 32, size=256, dtype=np.uint32)  
 # These affect only the speed, and were chosen by timing `benchmarks/shared.py`.
 _SOFTNESS = 0.6  # of the faces, in the search for the line
 _AIMING_STEPS, _FEW_AIMING_STEPS = 5, 3  # of that search. With few rivals, more steps find no better line
-# For a rough goal on a CPU, this many lines are made at once. They are cut into chunks, and each row starts at one of
-# its own. A small row needs few lines, and a large one must spread the cost of fetching it over more.
-_STOCK = 4096
-_CHUNKS = ((128, 256), (2048, 512))  # the most numbers in a row, and its chunk
-_FIXED_CHUNK = 256  # lines at a time in an accelerator's first pass, so that a million small rows fit in one block
-_MOST_FUSED = 128  # numbers in a row, up to which its crossings are computed where they are used, and never stored
+# For a rough goal on a CPU, a stock of lines is made at once and cut into chunks, and each row starts at one of its
+# own. The stock's error is all that rows share. A small row needs few lines, and a large one is slow to fetch.
+_SMALL_ROW, _MEDIUM_ROW = 128, 2048  # numbers
+_SMALL_STOCK, _STOCK = 4096, 16_384
+_SMALL_CHUNK, _MEDIUM_CHUNK = 256, 512
 _ROWS_TOGETHER = 8  # small rows that share a turn of the loop, whose fixed cost would be most of a short chunk's
 _GROUP, _MOST_GROUPS = 13, 20  # rivals in one pass over the lines, and passes that are worth compiling
 _PADDING = 16  # lines: rows of crossings exactly 4 kB apart would push each other out of the processor's cache
@@ -66,17 +65,20 @@ class Task(NamedTuple):
 
     @property
     def chunk(self) -> int:
-        if self.first_pass and self.fused:
-            return _FIXED_CHUNK
-        return next((lines for most, lines in _CHUNKS if self.stocked and self.row_size <= most), sobol.CHUNK)
+        """An accelerator's first pass has small chunks so that a million rows fit in one block."""
+        if self.stocked and self.row_size <= _SMALL_ROW or self.first_pass and self.fused:
+            return _SMALL_CHUNK
+        return _MEDIUM_CHUNK if self.stocked and self.row_size <= _MEDIUM_ROW else sobol.CHUNK
 
     @property
     def n_in_stock(self) -> int:
-        return (_STOCK if self.stocked else sobol.CHUNK) // self.chunk
+        stock = _SMALL_STOCK if self.row_size <= _SMALL_ROW else _STOCK
+        return (stock if self.stocked else sobol.CHUNK) // self.chunk
 
     @property
     def fused(self) -> bool:
-        return self.row_size <= _MOST_FUSED and self.depth == 1 and not self.gradient
+        """Whether the crossings may be computed where they are used, and never stored."""
+        return self.row_size <= _SMALL_ROW and self.depth == 1 and not self.gradient
 
 
 def _aim(faces: Faces, n_steps: int) -> tuple[Array, Array]:
@@ -210,7 +212,7 @@ def _points(n_chunks: Array, n_axes: int, task: Task, dtype: Any) -> Array:
 
 
 def _fused_end(row: _Rows, points: Array, sign: int) -> Array:
-    """One end of `intervals`, for an accelerator. Each end has a matrix of its own, or XLA would store the crossings."""
+    """One end of `intervals`, for an accelerator. Each end has its own matrix, or XLA would store the crossings."""
     idle = jnp.where(jnp.arange(len(points)) == 0, -_END, 0).astype(points.dtype)
     matrix = jnp.where((row.rising == (sign > 0))[:, None], sign * row.matrix, idle)
     at: Any = sum(matrix[:, i, None] * points[i] for i in range(len(points)))
@@ -331,9 +333,8 @@ def _solve(faces: Faces, ranks: Ranks, task: Task) -> Answer:
     if task.goal.relative:
         met &= (ranks.most == 0) | rows.exact | (p > _RAREST_LATER)
         if not task.first_pass:
-            met |= (
-                last_chance & (error <= task.goal.tolerance) & (rows.exact | (total**2 > _FEWEST_HITS * sums.squares))
-            )
+            seen = rows.exact | (total**2 > _FEWEST_HITS * sums.squares)
+            met |= last_chance & seen & (error <= task.goal.tolerance)
     slopes = None
     if task.gradient:
         slopes = jax.vmap(in_faces)(faces, axes, sums.gradient / jnp.where(total > 0, total, 1)[:, None, None])
