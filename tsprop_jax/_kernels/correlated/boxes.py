@@ -183,13 +183,14 @@ class Differences(NamedTuple):
 
 def differences(block: Block, wide: bool) -> Differences:
     """`wide` computes them in float64."""
-    assert block.action is not None
+    action = block.action
+    assert action is not None
     loc, covariance, mask, unit = checked_arms(block)
     arm_rounding = rounding_of_differences(block, diagonal(covariance), jnp.zeros_like(loc))
     if wide:
         block = precision.widened(block)
         loc, covariance = checked_arms(block)[:2]
-    played = jnp.arange(len(loc))[:, None] == block.action
+    played = jnp.equal(jnp.arange(len(loc))[:, None], action)
 
     def lead(x: Array) -> Array:
         return jnp.where(played, x, 0).sum(0) - x

@@ -45,7 +45,7 @@ _AIMING_STEPS, _FEW_AIMING_STEPS = 5, 3  # of that search. With few rivals, more
 # For a rough goal on a CPU, a stock of lines is made at once and cut into chunks, and each row starts at one of its
 # own. The stock's error is all that rows share. A small row needs few lines, and a large one is slow to fetch.
 _SMALL_ROW, _MEDIUM_ROW = 128, 2048  # numbers
-_SMALL_STOCK, _STOCK = 4096, 16_384
+_STOCK, _MEDIUM_STOCK = 4096, 16_384  # small rows need no more, and a block holds too few large ones to pay for more
 _SMALL_CHUNK, _MEDIUM_CHUNK = 256, 512
 _ROWS_TOGETHER = 8  # small rows that share a turn of the loop, whose fixed cost would be most of a short chunk's
 _GROUP, _MOST_GROUPS = 13, 20  # rivals in one pass over the lines, and passes that are worth compiling
@@ -72,7 +72,7 @@ class Task(NamedTuple):
 
     @property
     def n_in_stock(self) -> int:
-        stock = _SMALL_STOCK if self.row_size <= _SMALL_ROW else _STOCK
+        stock = _MEDIUM_STOCK if _SMALL_ROW < self.row_size <= _MEDIUM_ROW else _STOCK
         return (stock if self.stocked else sobol.CHUNK) // self.chunk
 
     @property
@@ -286,7 +286,6 @@ def _judged(rows: _Rows, sums: _Sums, n_lines: Array, task: Task) -> tuple[Array
 
 class _State(NamedTuple):
     n_chunks: Array
-    chunks: Array  # of `_points`
     sums: _Sums
     going: Array
     verdict: tuple[Array, Array, Array]  # each row's chance and error when it stopped, and whether it met the goal
@@ -307,27 +306,30 @@ def _solve(faces: Faces, ranks: Ranks, task: Task) -> Answer:
         more = ~met & (hopeful | last_chance) | (state.n_chunks < fewest_chunks)
         return state._replace(going=state.going & ~rows.exact & more, verdict=verdict)
 
-    def step(state: _State) -> _State:
-        n_chunks = state.n_chunks
-        if task.n_in_stock > 1:
-            chunks = lax.cond(n_chunks % task.n_in_stock == 0, points, lambda _: state.chunks, n_chunks)
-        else:
-            chunks = points(n_chunks)
-        one_row = functools.partial(_with_chunk, chunks=chunks, n_chunks=n_chunks, task=task)
+    def unfinished(state: _State) -> Array:
+        return state.going.any() & (state.n_chunks < most_chunks)
+
+    def add_stock(state: _State) -> _State:
+        step, end = functools.partial(add_chunk, points(state.n_chunks)), state.n_chunks + task.n_in_stock
+        if task.n_in_stock == 1:
+            return step(state)
+        return lax.while_loop(lambda x: unfinished(x) & (x.n_chunks < end), step, state)
+
+    def add_chunk(chunks: Array, state: _State) -> _State:
+        one_row = functools.partial(_with_chunk, chunks=chunks, n_chunks=state.n_chunks, task=task)
         sums = _on_rows(one_row, state.going, rows, state.sums, together)
-        state = state._replace(n_chunks=n_chunks + 1, chunks=chunks, sums=sums)
+        state = state._replace(n_chunks=state.n_chunks + 1, sums=sums)
         going, verdict = lax.cond(runs.is_whole(state.n_chunks), lambda: judge(state)[-2:], lambda: state[-2:])
         return state._replace(going=going, verdict=verdict)
 
     sums = _Sums(
         jnp.zeros((len(zeros), _RUNS), zeros.dtype), zeros, jnp.zeros_like(rows.matrix) if task.gradient else None
     )
-    no_chunks = jnp.zeros((task.n_in_stock, axes.shape[1], task.chunk + _PADDING), zeros.dtype)
-    state = _State(jnp.int32(0), no_chunks, sums, ranks.served & (ranks.share > 0), (zeros, zeros, zeros > 0))
+    state = _State(jnp.int32(0), sums, ranks.served & (ranks.share > 0), (zeros, zeros, zeros > 0))
     if task.first_pass:
         state = judge(state._replace(n_chunks=jnp.int32(task.n_in_stock), sums=_first_pass(rows, task)))
     else:
-        state = lax.while_loop(lambda x: x.going.any() & (x.n_chunks < most_chunks), step, state)
+        state = lax.while_loop(unfinished, add_stock, state)
     sums, (p, error, met) = state.sums, state.verdict
     total = sums.runs.sum(1)
     if task.goal.relative:

@@ -150,7 +150,7 @@ def from_covariance(block: Block) -> tuple[Faces, Ranks]:
     random, index = found.random & found.valid, jnp.arange(len(found.margin))
     identity = jnp.eye(len(index))[..., None]
     covariance = jnp.where(random & random[:, None], (found.covariance + found.covariance.swapaxes(0, 1)) / 2, 0)
-    lowered = covariance - boxes.relative_to(index[:, None] == block.action, identity * found.arm_rounding)
+    lowered = covariance - boxes.relative_to(index[:, None] == jnp.asarray(block.action), identity * found.arm_rounding)
     definite = boxes.is_definite(jnp.where(random & random[:, None], lowered, identity))
     variance = jnp.where(random, lax.stop_gradient(boxes.diagonal(covariance)), 1)
     noise = jnp.where(definite, found.rounding / 4, jnp.minimum(_ROUNDINGS / 4 * found.rounding, variance / 2))
