@@ -12,7 +12,8 @@ _FEWEST_ROWS = 1000
 _CHOICES = 0.03, 0.01, 0.003, 0.001  # few, since each is compiled apart
 _EFFECT = 0.2  # the most that an estimate may move, in its standard errors
 # Rows share their quasi-random points, so part of their error never averages out. This is the largest mean relative
-# error seen on random rows of 10 and 50 arms, as a share of `rtol`.
+# error seen on random rows of 10 and 50 arms, as a share of `rtol`, when all rows meet the same 1,024 points, as
+# gradients and accelerators do. On a CPU, values have more points to choose from, and about a quarter of this error.
 _BIAS = 0.065
 
 
@@ -49,5 +50,5 @@ def warn_if_slow(given: float | None, driver: Driver, policy: Policy, all_arms: 
     if given is None and (seconds := _seconds(driver, policy, all_arms)) >= _MINUTES:
         warn(
             f"correlated arms are slow at full accuracy, and this log may take about {seconds / 60:,.0f} minutes. If a "
-            "relative error of 3% in each propensity will do, set --rtol to 0.03, which is 10 to 70 times faster"
+            "relative error of 3% in each propensity will do, set --rtol to 0.03, which is often 20 times faster"
         )
