@@ -24,6 +24,7 @@ from tsprop_jax._runtime.tiers import SMALLEST_BLOCK, Tier
 # A chunk is large enough to hide the cost of a call, and small enough to stay in the processor's cache.
 _MOST_BLOCKS, _CHUNK_VALUES = 32, 1 << 19
 _FEW_BLOCKS = 8
+_SHORT_ROW = 4  # NumPy copies rows of so few numbers several times faster one column at a time
 _NUMPY_VALUES = 4096  # rows times arms in one block, which NumPy then multiplies by the nodes
 _ALIGNMENT = 64  # bytes; JAX adopts a NumPy buffer without a copy only if it is aligned so
 _ONE = np.int32(1)
@@ -100,7 +101,9 @@ def _as_blocks(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _from_blocks(blocks: np.ndarray, rows: np.ndarray) -> None:
     """The reverse, into `rows`."""
     rows_first, (n_whole, n_left) = _rows_second(blocks), divmod(len(rows), blocks.shape[-1])
-    rows[: len(rows) - n_left].reshape(n_whole, *rows_first.shape[1:])[...] = rows_first[:n_whole]
+    whole = rows[: len(rows) - n_left].reshape(n_whole, *rows_first.shape[1:])
+    for entry in np.ndindex(rows.shape[1:]) if math.prod(rows.shape[1:]) <= _SHORT_ROW else [()]:
+        whole[:, :, *entry] = rows_first[:n_whole, :, *entry]
     if n_left:
         rows[-n_left:] = rows_first[n_whole, :n_left]
 

@@ -36,6 +36,7 @@ class _Pair(NamedTuple):
 
 
 def _pair(family: Any, block: Block) -> _Pair:
+    block = once(block)  # or XLA makes scalar code, by fusing in the slicing of the block
     (loc, scale), lost = block.parameters, block.lost[0]
     accepted = family._accepts(block.parameters)
     available: Any = (True, True) if block.mask is None else (block.mask[0], block.mask[1])
@@ -58,7 +59,7 @@ def _pair(family: Any, block: Block) -> _Pair:
     lead = xp.where(moves | (half_gap == 0), half_gap / unit * (2 / length), xp.sign(half_gap) * jnp.inf)
     if block.mask is not None:
         lead = xp.where(available[0], xp.where(available[1], lead, jnp.inf), -jnp.inf)
-    return _Pair(valid, available, once(lead), unit * length, (scale[0], scale[1]), moves)
+    return _Pair(once(valid), available, once(lead), unit * length, (scale[0], scale[1]), moves)
 
 
 def slate(family: Any, block: Block, *, depth: int) -> tuple[Array, Array]:
