@@ -38,7 +38,7 @@ def _warner() -> Callable[..., None]:
 
 
 def keep_compilations() -> None:
-    """Gives JAX's own cache a place too, for accelerators and for the training step."""
+    """Gives JAX's own cache a place too, for accelerators."""
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := store.folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
 
