@@ -156,3 +156,12 @@ def test_rare_actions_with_few_counts_and_many(family):
     ]
     with search.scheduled("numpy"):
         assert search.Judge(family, 5, False).shares(rows, None)["first position"].max() <= 1
+
+
+@pytest.mark.thorough
+def test_a_rare_action_behind_a_thousand_like_arms():
+    """Their rounding once looked like an integrand that no panel could resolve."""
+    groups, sizes = np.float32([[-6.9001637, -4.3981085], [1.5367352, 2.6069446]]), [1, 999]
+    with host.one_off():
+        log_p = tp.log_propensity(tp.Normal(*groups.repeat(sizes, 1)), 0, position=np.arange(3))
+    np.testing.assert_allclose(log_p, np.log(grouped.slate("Normal", groups.astype(float), sizes, 3)[0]), atol=1e-3)

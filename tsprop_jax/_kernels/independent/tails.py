@@ -20,6 +20,7 @@ from tsprop_jax._kernels.independent.slates import possible
 from tsprop_jax._kernels.special.floats import by_precision, epsilon, log_zero, or_nan
 
 _FLAT_ENOUGH = 8.0  # the peak is found once three probes are within this, in logs; two may only straddle it
+_ROUNDINGS = 20  # a generous count of the roundings in the log of the integrand, for a few arms
 _MOST_ZOOMS = 40  # each narrows the search at least 7 times
 
 
@@ -113,6 +114,7 @@ def log_propensity(family: Family, block: Block, *, depth: int, gradient: bool) 
     tolerance = by_precision(arms.width, 3e-7, 1e-11)
     # A narrow arm turns neglected mass into a gradient up to a million times as large.
     log_negligible = math.log(tolerance * (1e-4 if gradient else 0.1))
+    roundings = max(_ROUNDINGS, arms.n_arms / 2 if depth > 1 else 0)  # counting rounds once for each arm
     tails, own_width = Tails(arms), arms.of_played(arms.width)
 
     def panel(z: Array, weight: Array, total: Any) -> Panel:
@@ -126,7 +128,7 @@ def log_propensity(family: Family, block: Block, *, depth: int, gradient: bool) 
             else flux_gradient(arms, tails.velocities(z), integrand.rates / arms.width * terms)
         )
         mass, slopes = jax.tree.map(lambda old, new: old * earlier + new.sum(-2), total[1:], (terms, slopes))
-        noise = (20 * epsilon(mass) * shift) ** 2  # rounding in the logs looks like an unresolved integrand
+        noise = (roundings * epsilon(mass) * shift) ** 2  # rounding in the logs looks like an unresolved integrand
         floor = shift + xp.log(mass) + log_negligible
         error = estimate_error(terms) / (mass * (tolerance + noise))
         return Panel((shift, mass, slopes), error, integrand.log_mass_right <= floor, integrand.log_mass_left <= floor)
