@@ -38,6 +38,11 @@ def replayed(values, kind=pd.DataFrame, **options):
         (["wave A", "wave B", "wave C"], {}),
         ([20241231, 20250101, 20250102], {}),
         (["30/03/25", "31/03/25", "01/04/25"], {}),
+        (["15/01/24", "15/02/24", "15/03/24"], {}),
+        (["01.02.24", "01.03.24", "01.04.24"], {}),
+        (["13/03/25", "14/03/25", "12/04/25"], {}),
+        ([241231, 250101, 250102], {}),
+        ([1001, 1002, 1003], {}),
         (["01.01.2025", "01.02.2025", "01.03.2025"], {}),
         (["03.12.2025", "03.13.2025", "04.01.2025"], {}),
         (["03.11.2025", "03.12.2025", "04.01.2025"], {"date_order": "mdy"}),
@@ -61,6 +66,14 @@ def test_batches_whose_order_is_certain(values, options):
         [51, 52, 1],
         ["11.2024", "12.2024", "01.2025"],
         ["30032025", "31032025", "01042025"],
+        ["12302024", "12312024", "01012025"],
+        [301224, 311224, 10125],
+        ["30.03", "31.03", "01.04"],
+        ["01/11", "01/12", "01/01"],
+        ["1230", "1231", "0101"],
+        ["22:00", "23:00", "00:00"],
+        ["W50", "W51", "W2"],
+        ["M", "T", "F"],
     ],
 )
 def test_batches_whose_order_is_a_guess(values):
@@ -92,6 +105,31 @@ def test_dates_that_read_better_in_another_order(values, column):
 def test_times(values, expected):
     counts = [x if isinstance(x, int) else np.datetime64(x, "us").astype(int) for x in expected]
     assert times.microseconds(pa.array(values), None).tolist() == counts
+
+
+@pytest.mark.parametrize("column", ["batch", "time"])
+def test_the_logs_own_order_speaks_for_a_reading_of_dates(column):
+    def chances(dates):
+        log = {"action": ["a"] * len(dates), "reward": [1] * len(dates), "t": list(dates)}
+        return logs.replay(log, "beta", arms="a,b", progress=False, **{column: "t"})["propensity"]
+
+    months, mondays = (pd.date_range("2025-01-01", periods=n, freq=x) for n, x in ((24, "MS"), (8, "WOM-1MON")))
+    with warnings.catch_warnings(action="ignore"):  # that arm b is never played
+        for dates in months.strftime("%d.%m.%y"), mondays.strftime("%d.%m.%Y"):
+            assert chances(dates) == pytest.approx([(i + 1) / (i + 2) for i in range(len(dates))])
+    with pytest.raises(logs.LogError, match="date_order="):
+        chances(months.strftime("%y-%m-%d"))
+
+
+@pytest.mark.parametrize("value", [250301, 202503, 31122024, 2503011430, 20250301143000123, "12.2024", "31.03"])
+def test_seconds_that_look_like_dates(value):
+    with pytest.warns(UserWarning, match="read as seconds"):
+        times.microseconds(pa.array([value, None]), None)
+
+
+def test_outer_spaces_and_composed_accents_make_no_new_arm():
+    log = {"action": ["caf\xe9", "b", " cafe\u0301 "], "reward": [1, None, 1]}
+    assert logs.replay(log, "beta", progress=False)["propensity"] == pytest.approx([1 / 2, 1 / 3, 2 / 3])
 
 
 def test_an_hour_that_a_zone_repeats():

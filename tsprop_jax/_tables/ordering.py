@@ -1,6 +1,7 @@
 """The order of a log's batches: numbers as numbers, dates as dates, and other labels as people count them."""
 
 import re
+import string
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -9,10 +10,11 @@ import numpy as np
 from tsprop_jax._tables.batch import Batch
 from tsprop_jax._tables.errors import listed
 from tsprop_jax._tables.labels import natural_key
-from tsprop_jax._tables.times import AMBIGUOUS, UNCLEAR_ADVICE, instants, period
+from tsprop_jax._tables.times import AMBIGUOUS, SECOND, UNCLEAR_ADVICE, instants, period, possible_dates
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _CALENDAR = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)|20\d\d$")
+_LAST_OF_CYCLE = 12, 23, 28, 29, 30, 31, 50, 51, 52, 53, 365, 366  # month, hour, day or week
 _SURELY_TIME = re.compile(r"(19|2[01])\d\d|[A-Za-z]{3}|:")  # 10-11-12 may be a product, and 10.11.12 a version
 
 
@@ -24,19 +26,26 @@ def _count_up(texts: list[str]) -> bool:
     """Whether labels differ only in one number or letter, as `week 9` and `week 10` do, or in numbers after a year."""
     parts = [re.findall(r"\d+|[^\W\d_]+|.", text) for text in texts]
     varying = [x for x in map(set, zip(*parts, strict=False)) if len(x) > 1]
-    if len(set(map(len, parts))) > 1 or not all(x.isdigit() or len(x) == 1 for group in varying for x in group):
-        return False
-    return len(varying) <= 1 or all(len(x) >= 4 for x in varying[0])
+    counts = all("".join(x).isdigit() or "".join(sorted(x)) in string.ascii_letters for x in varying)
+    by_year = len(varying) <= 1 or all(re.match(r"(19|20)\d\d", x) for x in varying[0])
+    return len(set(map(len, parts))) <= 1 and counts and by_year
 
 
-def _wraps(ordered: list[str], first: list[str]) -> bool:
-    """Whether rising numbers may be a calendar's: 31032025 and 01042025, or weeks 52 and 1 unless 1 comes first."""
-    dates = [x for text in ordered if (x := re.fullmatch(r"\D*([0-3]?\d)??(0[1-9]|1[0-2]|[1-9])\.?(20\d\d)", text))]
-    if len(dates) == len(ordered):
-        return dates != sorted(dates, key=lambda x: (x[3], int(x[2]), int(x[1] or 0)))
-    counts = [int(x[1]) for text in ordered if (x := re.fullmatch(r"\D*(\d\d?)", text))]
-    late = len(counts) == len(ordered) > 1 and counts[0] <= 1 and ordered[:1] != first
-    return late and counts[-1] in (12, 23, 30, 31, 52, 53) and int(np.diff(counts).max()) > counts[-1] / 2
+def _wraps(ordered: list[str], seen: list[int]) -> bool:
+    """Whether rising labels may be a calendar's, as 01.04 and 31.03 or weeks 1 and 52. The log has them as `seen`."""
+    forms = possible_dates(ordered) if all(re.fullmatch(r"\D*\d+([./_ -]\d+)*\D*", x) for x in ordered) else {}
+    for form in (yearless := {"mmdd", "ddmm"} & set(forms)):  # these start after the longest pause
+        days, year = np.sort(forms[form]), 366 * 86400 * SECOND
+        forms[form] = (forms[form] - days[np.diff(days, prepend=days[-1] - year).argmax()]) % year
+    orders, rising = [x.argsort().tolist() for x in sorted(forms.values(), key=np.ptp)], sorted(seen)
+    turned, in_parts = seen == rising[seen[0] :] + rising[: seen[0]] != rising, re.search(r"\d\D\d", ordered[0])
+    if rivals := [x for x in orders if x != rising]:
+        return bool(orders[0] in rivals or seen in rivals or in_parts and seen != rising)
+    counts = [int(x[1]) for text in ordered if (x := re.fullmatch(r"\D*(\d{1,3})(:\d\d)*\D*", text))]
+    if len(counts) < len(ordered) or not seen[0] or counts[0] > 1 + counts[-1] // 12:
+        return turned and bool(in_parts and yearless or all(re.search(r"\d20[1-3]\d$", x) for x in ordered))
+    short = counts[-1] in (6, 7) or ordered[0][0] in "Qq"  # a week's days, or a year's quarters
+    return counts[-1] in _LAST_OF_CYCLE and (turned or int(max(np.diff(counts))) > counts[-1] / 2) or turned and short
 
 
 class Ordering(NamedTuple):
@@ -74,7 +83,8 @@ class Ordering(NamedTuple):
         reasons = {text: UNCLEAR_ADVICE if x == AMBIGUOUS else reason for text, x in pairs if x not in rank}
         ranks = {text: rank[x] for text, x in pairs if x in rank}
         ordered = [text for _, text in sorted({i: str(text) for text, i in ranks.items()}.items())]
-        sure &= bool(stated) or not _wraps(ordered, texts[:1])
+        seen = list(dict.fromkeys(ranks[x] for x in texts if x in ranks))
+        sure &= bool(stated or not known or hasattr(known[0], "year")) or not _wraps(ordered, seen)
         warning = (
             f"the batches' labels do not say which came first, and are put in the order {listed(ordered, 6)}. If that "
             "is wrong, give --batch a column of numbers, dates or ordered categories, or replay by --time"

@@ -1,6 +1,7 @@
 """Dates and times in any of their usual spellings."""
 
 import datetime
+import itertools
 import re
 import zoneinfo
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ _MONTH_FIRST = ("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y")
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S.%f")
 _OFFSET = r"Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?"
 _ZONE = re.compile(rf"(.*?:\d\d(?:\.\d+)?(?: [AP]M)?) ?({_OFFSET})? ?(\[?[A-Z]\w+/[\w/+-]+\]?|\[UTC\])?")
+_FORMS = "yyyymmdd yymmdd yyyymm yymm mmdd mmddyyyy mmddyy mmyyyy mmyy ddmmyyyy ddmmyy ddmm"
 _EPOCH = datetime.datetime(1970, 1, 1)
 _UNITS = dict(s=1, sec=1, m=60, min=60, h=3600, hour=3600, d=86400, day=86400, w=604800, week=604800)
 
@@ -85,14 +87,15 @@ def evident_order(texts: Sequence[str]) -> set[str]:
     """The orders that dates such as 13/02/2024 call for. More than one means that the dates are ambiguous.
 
     By custom 03.11.2025 starts with the day, and 25-03-30 ends with the year. Custom is not trusted if another reading
-    puts the dates closer together.
+    puts the dates clearly closer together. One that has them in the log's order may be up to 4 times as wide.
     """
     dates = list({x.group(1, 2, 3, 4): x for x in map(_IN_DIGITS.fullmatch, texts) if x}.values())
     orders = {order for order, i in (("dmy", 1), ("mdy", 3)) if any(int(x[i]) > 12 for x in dates)}
     readings = {order: [_in_order(x, order) for x in dates] for order in _GROUPS}
     valid: dict[str, Any] = {order: np.array(x) for order, x in readings.items() if x and all(x)}
     usual = min(orders, default="dmy")
-    closer = {x for x in valid if usual not in valid or np.ptp(valid[x]) < np.ptp(valid[usual])}
+    width = {order: np.ptp(x) * (1 if len(set(x[1:] > x[:-1])) < 2 else 4) for order, x in valid.items()}
+    closer = {x for x in valid if usual not in valid or width[x] < 0.9 * width[usual]}
     if closer and not orders and dates[0][2] == ".":
         reordered = {"mdy", "dmy"} <= set(valid) and (valid["mdy"].argsort() != valid["dmy"].argsort()).any()
         return {"dmy", *closer} if reordered or "ymd" in closer else set()
@@ -116,6 +119,19 @@ def instants(texts: Sequence[str], order: str | None) -> list[datetime.datetime 
     return list(map(read, texts))
 
 
+def possible_dates(texts: Sequence[str]) -> dict[str, np.ndarray]:
+    """Texts such as 250301 or 31.03 in microseconds, by each of the forms that makes recent dates of them all."""
+
+    def read(text: str, form: str) -> datetime.datetime | None:
+        digits = "".join(x.zfill(len(x) + len(x) % 2) for x in re.findall(r"\d+", text))
+        year, month, day = ("".join(x for x, y in zip(digits, form, strict=False) if y == part) for part in "ymd")
+        fits = len(digits) == len(form) and "2010" <= (year := "2024"[: 4 - len(year)] + year) < "2040"
+        return _instant(f"{year}-{month}-{day or '01'}") if fits else None
+
+    found = ((form, list(itertools.takewhile(bool, (read(x, form) for x in texts)))) for form in _FORMS.split())
+    return {form: np.array(list(map(_count, x))) for form, x in found if 0 < len(x) == len(texts)}
+
+
 def _from_digits(values: np.ndarray) -> np.ndarray | None:
     """If most values spell a date, as 20250301 and 20250301143000 do. As seconds, they would be far from now."""
     known = values[values == values]
@@ -136,6 +152,10 @@ def _from_numbers(values: np.ndarray) -> np.ndarray:
     """Seconds since 1970, or milli-, micro- or nanoseconds if that would be past the year 5000."""
     if (dates := _from_digits(values)) is not None:
         return dates
+    texts = [str(x).removesuffix(".0") for x in np.unique(values[values == values][:1000]).tolist()]
+    days = [re.sub(r"^(20\d{6})[\d.]{2,}$|^(2\d{5})(\d\d){2,3}$", r"\1\2", x) for x in texts]  # without any time of day
+    if any(len(form) > 4 or form == "ddmm" and "." in days[0] for form in possible_dates(days)):
+        warn("times such as 250301 or 31.03 are read as seconds; if dates, write them as 2025-03-01, or use --batch")
     size = np.abs(values)
     with np.errstate(invalid="ignore"):
         if values.dtype.kind == "f":
