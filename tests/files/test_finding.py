@@ -47,6 +47,9 @@ def files_read(path):
         ("l", ["000000_0", "000001_0"], []),
         ("l", ["2025.03.01.csv", "old.csv", "temp.csv"], []),
         ("l/*", ["1.parquet", "2.csv", "3.log"], ["2.csv.bak"]),
+        ("l", ["log.parquet"], ["log.parquet.bak.1", "log.parquet.copy"]),
+        ("l", ["log (1).csv.gz", "log (2).csv.gz"], []),
+        ("l/*", ["1.csv", "a/2.parquet", "b/3.csv"], ["a/4.csv"]),
         ("l/*.bak", ["1.csv.bak"], []),
         ("l/_*.csv", ["_1.csv"], []),
         ("l/**/*.csv", ["day=1/1.csv"], []),
@@ -60,11 +63,26 @@ def test_a_file_is_read_or_named(path, read, named):
     assert found == read and bool(said) == bool(named) and all(repr(name) in said for name in named)
 
 
-@pytest.mark.parametrize("twin", ["log.csv.gz", "log (1).csv", "log - Copy.csv", "log.bak.csv", "latest.csv"])
+@pytest.mark.parametrize(
+    "twin", ["log.csv.gz", "log (1).csv", "log - Copy.csv", "log.bak.csv", "latest.csv", "old/log.csv"]
+)
 def test_a_likely_copy_is_named(twin):
     put("log.csv")
     Path("l/latest.csv").symlink_to("log.csv") if twin == "latest.csv" else put(twin)
     assert all(words in files_read("l")[1] for words in (twin, "log.csv", "looks like a copy"))
+
+
+def test_a_file_whose_rewards_have_another_name():
+    write("l/1.csv", "action,reward\na,1\n"), write("l/2.csv", "action,rewards\nb,1\n")
+    with pytest.warns(UserWarning, match="no column 'reward' in 'l/2.csv'"):
+        logs.replay("l", "beta", progress=False)
+
+
+def test_a_label_stored_in_32_bits_and_in_64():
+    for bits in 32, 64:
+        write(f"l/{bits}.parquet", {"action": pa.array([9.99, 5], f"float{bits}"), "reward": [1, 0]})
+    with pytest.warns(UserWarning, match="differ only in"):
+        logs.replay("l", "beta", progress=False)
 
 
 def test_rotated_files_have_no_sure_order():

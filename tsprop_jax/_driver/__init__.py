@@ -18,10 +18,11 @@ from tsprop_jax._shapes import Requests, Shape, shape_of
 from tsprop_jax._shapes.blocks import holders
 from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import frames
-from tsprop_jax._tables.errors import LogError, located
+from tsprop_jax._tables.errors import LogError, listed, located
+from tsprop_jax._tables.joining import Fitted
 from tsprop_jax._tables.labels import labels, lookalikes
 from tsprop_jax._tables.opening import is_path, open_source
-from tsprop_jax._tables.options import Options
+from tsprop_jax._tables.options import Options, lookup
 from tsprop_jax._tables.ordering import Ordering
 from tsprop_jax._tables.source import Source
 from tsprop_jax._tables.wording import counted, warn
@@ -107,8 +108,15 @@ class Driver:
         """The first rows, with every column."""
         return self.shape.rows(Rows(self._head, self.options, self.log.style))
 
+    def _lacking(self, column: str) -> list[str]:
+        """The files of a folder that neither store a column nor have it as a partition's key."""
+        files = (x.read for x in self.log.pieces if isinstance(x.read, Fitted))
+        return [str(x.piece.name) for x in files if column not in x.stored | x.partition]
+
     def _pass(self, work: Work[Any], columns: Sequence[str], width: int, strict: bool = True) -> Pass:
         stored = holders(self.log.schema.names, [*columns, *self.shape.columns])
+        if (reward := lookup(stored, self.options.reward)) and (lacking := self._lacking(reward)):
+            warn(f"there is no column {reward!r} in {listed(lacking, 3)}, so those rows have no reward")
         skip, copying = self.skip or not strict, isinstance(work, Adding)
         return Pass(work, stored, width + len(stored), self.options, skip, self.small, self.shape, copying)
 

@@ -33,9 +33,7 @@ class Batch:
         self._faults: list[tuple[np.ndarray, str | None, Problem]] = []
         self._parsed: dict[tuple[Any, ...], Any] = {}
         if DAMAGE in batch.schema.names:
-            self.reject(
-                batch[DAMAGE].is_valid().to_numpy(zero_copy_only=False), None, lambda i: batch[DAMAGE][i].as_py()
-            )
+            self.reject(batch[DAMAGE].is_valid(), None, lambda i: batch[DAMAGE][i].as_py())
 
     def __len__(self) -> int:
         return len(self._good)
@@ -47,9 +45,7 @@ class Batch:
     @functools.cached_property
     def names(self) -> list[str]:
         """The stored columns, and the fields inside them."""
-        return list(
-            dict.fromkeys(nested.dotted_names(x for x in self.batch.schema if x.name not in (DAMAGE, ORIGINAL)))
-        )
+        return list(dict.fromkeys(nested.dotted_names(map(self.batch.schema.field, self.stored))))
 
     def column(self, name: str) -> pa.Array:
         if self.batch.schema.get_field_index(name) >= 0:
@@ -77,9 +73,7 @@ class Batch:
         if not self._faults:
             return pa.nulls(len(self), pa.string())
         found = {int(row): self._reason(int(row), column, x) for rows, column, x in self._faults for row in rows}
-        return pa.array(
-            [worded(found[i], self.options.flags) if i in found else None for i in range(len(self))], pa.string()
-        )
+        return pa.array([found.get(i) and worded(found[i], self.options.flags) for i in range(len(self))], pa.string())
 
     def raise_first(self) -> None:
         if self._faults:

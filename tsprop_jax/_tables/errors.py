@@ -37,10 +37,9 @@ def located(name: Any, first_row: int = 0) -> Iterator[None]:
         yield
     except PlacedError:
         raise
-    except RowError as error:
-        raise PlacedError(f"{name}: {RowError(first_row + error.row, error.reason)}") from None
     except LogError as error:
-        raise PlacedError(f"{name}: {error}") from None
+        said = RowError(first_row + error.row, error.reason) if isinstance(error, RowError) else error
+        raise PlacedError(f"{name}: {said}") from None
 
 
 def shown(value: Any) -> str:

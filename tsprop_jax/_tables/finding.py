@@ -19,8 +19,9 @@ INCOMPLETE = "_INCOMPLETE"  # marks a folder whose parts are still being written
 PART = re.compile(r"part-(\d{7})(?:-of-(\d{7}))?-([0-9a-f]{16})\.parquet")  # as a cluster writes them
 _PACKED = r"(?:\.(?:gz|gzip|bz2|xz|zstd?|lz4|zip|snappy))?"
 _DATA = re.compile(rf"(?i)(.*)\.(parquet|pq|csv|tsv|jsonl|ndjson|json|xls[xm])([._-]\d[\dT._-]*)?{_PACKED}")
-_BACKUP = re.compile(rf"(?i)~\$.*|.*(~|[._-](bak\d*|backup|old|orig|save|swp|te?mp|part|partial|crdownload)){_PACKED}")
-_COPY = re.compile(r"(?i)^copy of |([ ._-]+(copy|bak|backup|old|orig)( ?\d+)?| ?\(\d+\))+$")
+_OLD = "(copy|bak|bkp|backups?|old|orig)"
+_BACKUP = re.compile(rf"(?i)~\$.*|.*(~|[._-]({_OLD}[\d._-]*|save|swp|te?mp|part|partial|crdownload)){_PACKED}")
+_COPY = re.compile(rf"(?i)^copy of |^{_OLD}[ _-]|((^|[ ._-]){_OLD}([ _-]?\d)*+|[ ._-]*\(\d+\)| -)+$")
 _NOTE = re.compile(r"(?i)_?(readme|notes?|licen[cs]e|manifest|schema|metadata)\b.*|_[^.]*|.*\.(md|rst|html|pdf|png|jpg)"
                    r"|.*\.(py|ipynb|r|sh|sql|ya?ml|toml|npz|crc|md5|sha\d+)")  # fmt: skip
 _LAST_RESORT, _NEVER = 4, 5  # ranks
@@ -83,9 +84,12 @@ def _warnings(chosen: list[Path], others: Iterable[Path], base: Path) -> Iterato
         yield f"left out {listed(left)}, for its format or its name; to read such a file, name it in a pattern"
     first: dict[object, Path] = {}
     for file in chosen:
-        name = _DATA.fullmatch(file.name)
-        for key in file.resolve(), (file.parent, _COPY.sub("", name[1]), name[3]) if name else file:
-            if (twin := first.setdefault(key, file)) != file and not all(_COPY.search(x.stem) for x in (file, twin)):
+        name = _DATA.fullmatch(file.name) or file.with_suffix("").resolve() in first and _DATA.fullmatch(file.stem)
+        bare = name and (*filter(None, (_COPY.sub("", x) for x in (*file.parent.parts, name[1]))), name[3])
+        for key in file.resolve(), bare or file:
+            twin = first.setdefault(key, file)  # log (1) and log (2) are only numbered
+            differing = [x for x in zip(file.parts, twin.parts, strict=False) if x[0] != x[1]]
+            if differing and not all(_COPY.search(_DATA.sub(r"\1", x)) for x in differing[0]):
                 yield f"{file} looks like a copy of {twin}, and both are read; if it is one, move it away"
 
 
@@ -131,7 +135,9 @@ def find_files(path: Path) -> Found:
     ranks = {x: _rank(x, x in roots) for x in counted & files}
     if (best := min(ranks.values(), default=_NEVER)) == _NEVER:
         raise LogError("it holds no Parquet, CSV or JSON Lines file")
-    chosen = sorted((x for x in ranks if ranks[x] == best), key=lambda x: list(map(natural_key, x.parts)))
+    root_of = {x: next(y for y in (x, *x.parents) if y in roots) for x in sorted(ranks, key=lambda x: -ranks[x])}
+    least = {root: min(ranks[x], max(best, _LAST_RESORT - 1)) for x, root in root_of.items()}  # each match has its own
+    chosen = sorted((x for x in ranks if ranks[x] == least[root_of[x]]), key=lambda x: list(map(natural_key, x.parts)))
     rotated = (x for x in chosen if (y := _DATA.fullmatch(x.name)) and y[3] and x.with_name(f"{y[1]}.{y[2]}") in files)
     unordered = next((f"{x.name} may be older than the file that is read before it" for x in rotated), "")
     warnings = list(itertools.islice(_warnings(chosen, files - set(chosen), base), 3))

@@ -23,11 +23,10 @@ def settled(data: Any) -> Any:
     """Data that can be read more than once: a lazy frame is collected, and a stream of batches becomes a table."""
     if _is(data, "polars", "LazyFrame"):
         return data.collect()
-    if _is(data, "pandas") or _is(data, "polars") or isinstance(data, pa.Table | pa.RecordBatch):
-        return data
     if _is(data, "pyarrow.dataset", "Dataset"):
         return data.to_table()
-    return pa.table(data) if hasattr(data, "__arrow_c_stream__") else data
+    is_whole = _is(data, "pandas") or _is(data, "polars") or isinstance(data, pa.Table | pa.RecordBatch)
+    return pa.table(data) if hasattr(data, "__arrow_c_stream__") and not is_whole else data
 
 
 def _listed(cell: Any) -> Any:
@@ -87,10 +86,8 @@ def open_frame(data: Any, what: str, options: Options) -> Source:
     columns = dict(named)
 
     def part(names: Sequence[str], rows: slice) -> pa.RecordBatch:
-        arrays = [
-            x.combine_chunks() if isinstance(x := convert(columns[y], rows), pa.ChunkedArray) else x for y in names
-        ]
-        return pa.record_batch(arrays, list(names))
+        arrays = [convert(columns[x], rows) for x in names]
+        return pa.record_batch([x.combine_chunks() if isinstance(x, pa.ChunkedArray) else x for x in arrays], [*names])
 
     def read(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
         starts = [0, *range(1000, n_rows, _SLICE)][: n_rows and None]  # a look at the first rows converts no more

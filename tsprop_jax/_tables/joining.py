@@ -18,7 +18,7 @@ from tsprop_jax._tables.source import DAMAGE, ORIGINAL, Piece, Source, unified
 
 
 @dataclasses.dataclass(frozen=True)
-class _Fitted:
+class Fitted:
     """One file's batches, with the columns and types of the whole log."""
 
     piece: Piece
@@ -109,7 +109,7 @@ def joined(name: Path, files: list[Source], found: Found) -> Source:
 
     def fitted(split: bool) -> list[Piece]:
         return [
-            dataclasses.replace(piece, read=_Fitted(piece, own, schema, partition))
+            dataclasses.replace(piece, read=Fitted(piece, own, schema, partition))
             for file, own, partition in zip(files, stored, partitions, strict=True)
             for piece in (file.split() if split and file.split else file.pieces)
             if own

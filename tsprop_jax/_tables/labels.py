@@ -84,11 +84,12 @@ def matched(texts: Sequence[str], known: Mapping[str, int]) -> np.ndarray:
 
 
 def lookalikes(names: Iterable[str], column: str) -> str | None:
-    """A warning, if some labels differ only in case, spacing or Unicode form."""
+    """A warning, if some labels differ only in case, spacing or Unicode form, or in a float's precision."""
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
-        folded = unicodedata.normalize("NFKC", name).casefold().removesuffix(".000").removesuffix(".")
-        groups.setdefault(re.sub(r"[\s\xad\u200b-\u200f\u2060\ufeff]", "", folded), []).append(name)
+        widened = isinstance(name, Fraction) and "." in name and float(np.float32(name)) == float(name)
+        folded = unicodedata.normalize("NFKC", str(np.float32(name)) if widened else name).casefold()
+        groups.setdefault(re.sub(r"[\s\xad\u200b-\u200f\u2060\ufeff]|\.(000)?$", "", folded), []).append(name)
     alike = "; ".join([listed(group, 4) for group in groups.values() if len(group) > 1][:5])
     advice = "They are kept apart; if they mean the same, spell them the same"
     return f"labels in {column!r} differ only in case, spacing or form: {alike}. {advice}" if alike else None
