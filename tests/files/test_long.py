@@ -10,7 +10,7 @@ from tests.files.test_cluster import cluster  # noqa: F401
 from tests.files.test_totals import assert_same
 from tsprop_jax import logs
 from tsprop_jax._shapes import long
-from tsprop_jax.logs import _learn
+from tsprop_jax.logs import _learn, _score
 
 LONG = {"request": "id", "chosen": "shown"}
 
@@ -228,3 +228,11 @@ def test_learn_gives_a_table_of_arms_only_each_requests_candidates(monkeypatch):
     start = {"action": list("abc"), "loc": [0.0] * 3, "scale": [1.0] * 3}
     rows = trained_on(monkeypatch, log.assign(propensity=0.5), start, **LONG)
     assert len(rows.action) == 48 and (rows.mask == (np.arange(3) != (rows.action[:, None] + 2) % 3)).all()
+
+
+def test_unplayed_candidates_keep_their_digits_in_a_small_log_or_on_request(monkeypatch):
+    log = {"id": [1, 1], "action": ["a", "b"], "loc": [0, 20], "scale": [1, 1], "shown": [0, 1]}
+    wanted = pytest.approx(exact.normal_log_propensity(np.array([0, 20.0]), np.ones(2), 0), rel=1e-5)
+    assert logs.score(log, **LONG)["log_propensity"][0] == wanted
+    monkeypatch.setattr(_score, "_FEW_CANDIDATES", 0)
+    assert logs.score(log, all_arms=True, request="id")["log_propensity"][0] == wanted

@@ -214,3 +214,13 @@ def test_shared_weights_under_other_rules_and_from_a_policy():
 def test_an_account_that_cannot_be(account, words):
     with pytest.raises(logs.LogError, match=words):
         replayed(pd.DataFrame({"action": ["a", "b"], "reward": 1, "n": [1, 2], "huge": [1, 1e200]}), **account)
+
+
+@pytest.mark.filterwarnings("ignore:The replayed policy could not")
+@pytest.mark.parametrize("model", ["normal", "student-t"])
+def test_a_huge_reward_leaves_no_trace_after_its_window(model, monkeypatch):
+    monkeypatch.setattr(stream, "_BATCH_ROWS", 7)
+    reward = np.r_[1e15, np.random.default_rng(0).normal(size=39)]
+    log = pd.DataFrame({"day": np.arange(40) // 10, "action": ["a", "b"] * 20, "reward": reward})
+    found, expected = (replayed(x, model, batch="day", window=1)[-20:] for x in (log, log[10:]))
+    np.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -128,3 +128,15 @@ def test_a_long_log_is_checked_by_its_labels(monkeypatch):
     assert any(x.startswith(("Arm 'a' was played", "Arm 'c' was played 0")) for x in found.findings)
     found = logs.check(log.assign(propensity=[0.9, 0.1] * 400), arms, **LONG)
     assert "too large" in " ".join(found.findings)
+
+
+@pytest.mark.parametrize("clock", ["batch", "time"])
+@pytest.mark.parametrize("account", [{"burn_in": 2, "discount": 0.5}, {"window": 1, "by": "x", "burn_in": 1}])
+def test_days_without_visitors_are_no_updates(clock, account, monkeypatch):
+    grid = pd.MultiIndex.from_product([range(7), [0, 1], ["a", "b"]], names=["day", "x", "action"]).to_frame(False)
+    is_open = ~grid["day"].isin([0, 3]) & ~((grid["x"] == 1) & grid["day"].isin([1, 5]))
+    totals = grid.assign(visitors=10 * is_open, reward=np.random.default_rng(0).integers(9, size=28) * is_open)
+    account = account | {clock: "day", "trials": "visitors"}
+    expected = replayed(totals[is_open], **account)
+    monkeypatch.setattr(stream, "_BATCH_ROWS", 3)
+    np.testing.assert_allclose(replayed(totals, **account)[is_open], expected, rtol=1e-9)

@@ -142,3 +142,22 @@ def test_a_refused_posterior_names_its_arm_and_row():
         logs.score(LOG.assign(day=[1, 2]), table, on="day")
     with pytest.raises(logs.LogError, match="row 2, column 'alpha_b' is 1e.30: the posterior is outside"):
         logs.score(LOG.assign(alpha_a=5, alpha_b=[1, 1e30], beta_a=5, beta_b=[1, 1e29]))
+
+
+def test_a_rows_own_reward_and_trials_are_no_counts():
+    own, named = {"converted": [1, 0], "visitors": [70, 80]}, {"reward": "converted", "trials": "visitors"}
+    wide = LOG.assign(clicks_a=3, clicks_b=6, impressions_a=50, impressions_b=40, **own)
+    lists = {"action": [0, 1], "clicks": [[3, 6]] * 2, "impressions": [[50, 40]] * 2, **own}
+    for log in wide, lists:
+        np.testing.assert_allclose(logs.score(log, prior=PRIOR, **named)["propensity"], WANTED, atol=1e-5)
+    table = {"action": ["a", "b"], "clicks": [3, 6], "impressions": [50, 40], "revenue": [30.5, 12]}
+    np.testing.assert_allclose(logs.score(LOG, table, prior=PRIOR, reward="revenue")["propensity"], WANTED)
+
+
+def test_a_requests_own_reward_is_no_count():
+    log = LOG.assign(id=1, shown=[1, 0], clicks=[3, 6], impressions=[50, 40])
+    named = {"request": "id", "chosen": "shown", "reward": "orders", "prior": PRIOR}
+    for own in {"orders": [1, 0]}, {"orders": [0, None]}, {"orders": [1, 1]}, {"orders": [3, 6], "clicks": 9}:
+        np.testing.assert_allclose(logs.score(log.assign(**own), **named)["propensity"], WANTED, atol=1e-5)
+    with pytest.raises(logs.LogError, match="any of 'orders', 'clicks' could count .* rename the one to 'successes'"):
+        logs.score(log.assign(orders=0), **named)

@@ -129,3 +129,15 @@ def test_a_feature_that_counts_is_no_sign_of_totals():
     log = expanded(TOTALS).assign(impressions=np.arange(277) + 10, visits=np.arange(277) % 30)
     assert logs.fit(log, "beta").n_rows == 277
     assert logs.fit(log.drop(columns="impressions").assign(reward=log["reward"] * 19.99), "normal").n_rows == 277
+
+
+@pytest.mark.parametrize(
+    ("first", "fourth", "message"), [(4, -1, "cannot be negative"), (4.5, 91, "more successes"), (4, 91.5, "more succ")]
+)
+def test_impossible_conversions_are_never_taken_for_amounts(first, fourth, message):
+    log = TOTALS.assign(conversions=[first, 20, 0, fourth, 30, 25, 0])
+    named = {"reward": "conversions", "trials": "visitors"}
+    with pytest.raises(logs.LogError, match=f"row 4, column 'conversions' is .*{message}"):
+        logs.evaluate(log, "uniform", **named)
+    with pytest.raises(logs.LogError, match=f"row 4, column 'conversions' is .*{message}"):
+        logs.replay(log, "normal", batch="day", prefix="new_", **named)

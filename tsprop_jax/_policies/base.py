@@ -18,6 +18,7 @@ from tsprop_jax._tables.labels import matched
 
 _LEAST_PADDED = 8  # ragged lists are padded to a power of two, since each length is compiled apart
 _LIKELY = 0.2  # from here up, a propensity's absolute promise implies its log's, which is at least 5 times as loose
+_MOST_GATHERED = 1 << 22  # parameters at once
 _WEIGHT_ERROR = 1e-4  # as a share of the mean weight
 
 
@@ -28,6 +29,7 @@ class Question(NamedTuple):
     rtol: float | None = None
     greedy: bool = False  # of the policy that always plays the arm with the largest mean
     log_logging: np.ndarray | None = None  # given if the played action's propensity will only be divided by this one
+    every_log: bool = False  # whether all arms' propensities need the relative accuracy of the played one
 
 
 class Scores(NamedTuple):
@@ -105,8 +107,9 @@ class Group(NamedTuple):
     columns: Sequence[Sequence[str]]  # for each parameter, the column to blame: one, or one per arm
 
     def only(self, kept: np.ndarray) -> "Group":
-        if kept.all():
-            return self
+        return self if kept.all() else self.at(kept)
+
+    def at(self, kept: np.ndarray) -> "Group":
         mask = None if self.mask is None else self.mask[kept]
         return self._replace(rows=self.rows[kept], parameters=[x[kept] for x in self.parameters], mask=mask)
 
@@ -210,6 +213,22 @@ def _all_arms(group: Group, position: np.ndarray, question: Question) -> np.ndar
     return slate[np.arange(len(slate)), :, position] if position.any() else slate[..., 0]
 
 
+def _refine(group: Group, scores: Scores, question: Question) -> None:
+    """Computes each unlikely arm's propensity again, from its log. One that no kernel vouches for stays."""
+    assert scores.p is not None and scores.available is not None
+    member, arm = np.nonzero((scores.p[group.rows] < _LIKELY) & scores.available[group.rows])
+    for start in range(0, len(arm), step := max(_MOST_GATHERED // group.parameters[-1][0].size, 1)):
+        own, action = group.at(member[start : start + step]), arm[start : start + step]
+        p = np.exp(_log_p(own, action, scores, question), dtype=np.float64)
+        scores.p[own.rows, action] = np.where(np.isnan(p), scores.p[own.rows, action], p)
+
+
+def _log_p(group: Group, action: np.ndarray, scores: Scores, question: Question) -> np.ndarray:
+    position = scores.position[group.rows] if scores.position[group.rows].any() else None
+    posterior = _posterior(group, question)
+    return np.asarray(log_propensity(posterior, action, position=position, mask=group.mask, rtol=question.rtol))
+
+
 def _fill(group: Group, scores: Scores, question: Question) -> None:
     if scores.p is not None and scores.available is not None:
         p = _all_arms(group, scores.position[group.rows], question)
@@ -217,15 +236,11 @@ def _fill(group: Group, scores: Scores, question: Question) -> None:
         rows = slice(None) if len(group.rows) == len(scores.p) else group.rows
         scores.p[rows, :n_arms] = p[:, :n_arms]
         scores.available[rows, :n_arms] = True if group.mask is None else group.mask[:, :n_arms]
+        if question.every_log:
+            _refine(group, scores, question)
     if question.played and len((group := _needing_logs(group, scores, question)).rows):
-        action, position = scores.action[group.rows], scores.position[group.rows]
-        log_p = log_propensity(
-            _posterior(group, question),
-            np.maximum(action, 0),
-            position=position if position.any() else None,
-            mask=group.mask,
-            rtol=question.rtol,
-        )
+        action = scores.action[group.rows]
+        log_p = _log_p(group, np.maximum(action, 0), scores, question)
         scores.log_p[group.rows] = np.where(action < 0, -np.inf, log_p)
 
 

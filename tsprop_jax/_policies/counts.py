@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tsprop_jax._policies.parameters import Parameter
+from tsprop_jax._shapes.totals import names_amounts
 from tsprop_jax._tables.errors import LogError, listed
 from tsprop_jax._tables.options import Options, plain
 
@@ -30,9 +31,12 @@ Locate = Callable[[str], Parameter | None]
 
 
 def _found(locate: Locate, *choices: Sequence[str]) -> list[Parameter]:
-    """The columns of the first of the `choices` of names that has any."""
+    """The columns of the first of the `choices` of names that has any.
+
+    One number for a whole row is no arm's count: it is the row's own reward, its trials, or a feature.
+    """
     for names in choices:
-        if found := [x._replace(spelled=name) for name in names if (x := locate(name))]:
+        if found := [x._replace(spelled=name) for name in names if (x := locate(name)) and x.varies]:
             return found
     return []
 
@@ -44,20 +48,25 @@ class Counts(NamedTuple):
     of_trials: bool  # whether the second counts trials, and not failures
 
     @classmethod
-    def find(cls, locate: Locate, options: Options) -> tuple[Self, list[Parameter]] | None:
-        """The counts' own names come first, then those that `--reward` and `--trials` give, then other usual ones."""
+    def find(cls, locate: Locate, options: Options, *, unsure: bool = False) -> tuple[Self, list[Parameter]] | None:
+        """The counts' own names come first, then those that `--reward` and `--trials` give, then other usual ones.
+
+        It is `unsure` if `--reward` may name either a count or a decision's own reward.
+        """
         if options.family not in (None, "beta"):
             return None
-        reward = [plain(options.reward)] * (options.reward != Options.reward)
-        successes = _found(locate, ["successes"], reward, _SUCCESSES)
+        reward = [plain(options.reward)] * (options.reward != Options.reward and not names_amounts(options.reward))
+        usual = list(dict.fromkeys([*reward, *_SUCCESSES]))
+        successes = _found(locate, ["successes"], usual if unsure else reward, usual)
         trials = [plain(options.trials)] if options.trials else []
         others = _found(locate, ["trials"], ["failures"], trials, _TRIALS, _FAILURES)
-        if not (successes and others and any(x.varies for x in (*successes, *others))):
+        if not (successes and others):
             return None
         for found, what, flag in ((successes, "successes", "--reward"), (others, "trials", "--trials")):
             if len(found) > 1:
                 names = listed(x.columns[0] for x in found)
-                raise LogError(f"any of {names} could count the posterior's {what}; name the one with {flag}")
+                advice = f"rename the one to {what!r}" if unsure else f"name the one with {flag}"
+                raise LogError(f"any of {names} could count the posterior's {what}; {advice}")
         prior = {"alpha": 1.0, "beta": 1.0} | dict(options.prior)
         if len(prior) > 2 or not min(prior.values()) > 0:
             raise LogError("--prior must give a table of counts a positive alpha and beta, as in alpha=1,beta=1")

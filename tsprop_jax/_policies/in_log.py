@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from tsprop_jax._policies.base import Group, Question, Scores, by_length, fill
-from tsprop_jax._policies.counts import Counts
+from tsprop_jax._policies.counts import Counts, Locate
 from tsprop_jax._policies.parameters import MATRICES, Parameter, expected_names, find_family, single_column
 from tsprop_jax._posteriors import Beta, MultivariateNormal, Posterior
 from tsprop_jax._propensity.request import MOST_DIMENSIONS
@@ -18,7 +18,8 @@ from tsprop_jax._shapes import Requests
 from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables.errors import MOST_ARMS, LogError, listed
 from tsprop_jax._tables.labels import label
-from tsprop_jax._tables.numbers import Lists, Matrices, holds_lists
+from tsprop_jax._tables.numbers import Lists, Matrices, holds_lists, numbers
+from tsprop_jax._tables.options import Options, plain
 
 
 def _wide_columns(names: Sequence[str], spelled: str) -> dict[str, str]:
@@ -50,6 +51,22 @@ def _no_posterior(rows: Rows, as_policy: bool) -> str:
         forms = "give lists or columns such as loc_<arm> for one of"
     advice = "The log was given as its own policy, so" if as_policy else "Pass --policy, or"
     return f"no posterior in the columns {listed(names)}. {advice} {forms}: {expected_names()}"
+
+
+def _long_counts(rows: Requests, locate: Locate) -> tuple[Counts, list[Parameter]] | None:
+    """`--reward` names either each candidate's count of successes, or the request's own reward, which is no count.
+
+    The candidates that were not played have no reward of their own: theirs is empty, 0, or a copy of the played one's.
+    """
+    named = plain(rows.options.reward)
+    if not rows.has_choices or rows.options.reward == Options.reward or not (column := locate(named)):
+        return Counts.find(locate, rows.options)
+    values = rows.file.parsed(numbers, column.columns[0], rows.style).values
+    if ((values > 0) & (values != values[rows.source][rows.owner])).any():
+        return Counts.find(locate, rows.options)
+    # Counts that are still small look like rewards too.
+    found = Counts.find(lambda name: None if name == named else locate(name), rows.options) if values.any() else None
+    return found or Counts.find(locate, rows.options, unsure=True)
 
 
 def _padded(lists: Lists | Matrices, rows: np.ndarray, n_arms: np.ndarray, width: int, name: str) -> np.ndarray:
@@ -92,8 +109,10 @@ class InLog:
         if found := find_family(as_lists, options.family):
             return cls(*found, None)
         found, counts = None if is_long else find_family(as_wide, options.family), None
-        if not found and (counted := Counts.find(as_lists, options)):
-            return cls(Beta, counted[1], None, counts=counted[0])
+        if not found:
+            counted = _long_counts(rows, as_lists) if isinstance(rows, Requests) else Counts.find(as_lists, options)
+            if counted:
+                return cls(Beta, counted[1], None, counts=counted[0])
         if not found and not is_long and (counted := Counts.find(as_wide, options)):
             found, counts = (Beta, counted[1]), counted[0]
         if not found:

@@ -22,6 +22,10 @@ _OF_SUCCESSES = re.compile(r"(^|_)(successes|conversions|converted)$")
 _OF_RATES = re.compile(r"(^|_)(rate|ctr|cvr|mean|avg|average|pct|percent|per)(_|$)|%")
 
 
+def names_amounts(name: str) -> bool:
+    return bool(_OF_AMOUNTS.search(plain(name)))
+
+
 def _trials(file: Rows, name: str) -> np.ndarray:
     """0 in bad rows."""
     trials = file.finite(name, "number of trials")
@@ -34,13 +38,15 @@ def _trials(file: Rows, name: str) -> np.ndarray:
 class Totals(Shape):
     trials: str
     reward: str | None  # a job that reads no reward needs no such column
-    averaged: bool  # whether the rewards are amounts, and not counts of successes
+    averaged: bool  # whether a row's rewards are known only by their mean, and not to be 0 or 1
+    bounded: bool  # whether a total must be from 0 to its trials. A count of conversions must, even if fractional
 
     @classmethod
     def of(cls, log: Source, head: Rows) -> Self:
         """Whole rewards count successes, unless they mostly pass the trials, or their name says that they do not."""
         name, reward = find(head.names, head.options.trials or "", "check --trials"), head.options.reward
         column = lookup(head.names, reward)
+        of_successes = bool(_OF_SUCCESSES.search(plain(reward))) and not names_amounts(reward)
         n_decisions, n_rewarded, n_above, largest, uneven = 0, 0, 0, 0.0, False
         for block in Block.read(log.pieces, holders(log.schema.names, filter(None, (name, column)))):
             with block.located():
@@ -49,16 +55,17 @@ class Totals(Shape):
             known = (trials > 0) & np.isfinite(total)
             n_decisions, trials, total = n_decisions + int(trials.sum()), trials[known], total[known]
             n_rewarded, n_above = n_rewarded + int((total != 0).sum()), n_above + int((total > trials).sum())
-            uneven |= bool(((total < 0) | (total != np.floor(total))).any())
+            possible = (total >= 0) & (total <= trials) | (not of_successes)
+            uneven |= bool((((total < 0) | (total != np.floor(total))) & possible).any())
             largest = max(largest, np.abs(total[trials > 1]).max(initial=0))
         if uneven and (0 < largest <= 1 or _OF_RATES.search(plain(reward))):
             warn(
                 f"{column!r} looks like a rate or a mean, but with --trials a row's reward is its total; "
                 f"if it is one, multiply it by {name!r} first"
             )
-        mostly_above = n_above > max(n_rewarded / 2, 1) and not _OF_SUCCESSES.search(plain(reward))
-        amounts = uneven or mostly_above or bool(_OF_AMOUNTS.search(plain(reward)))
-        return cls(n_decisions, name, column, bool(amounts or (n_above and head.options.amounts)))
+        too_large = n_above > (0 if head.options.amounts else max(n_rewarded / 2, 1)) and not of_successes
+        averaged = uneven or too_large or names_amounts(reward)
+        return cls(n_decisions, name, column, averaged, of_successes or not averaged)
 
     @property
     def columns(self) -> list[str]:
@@ -98,7 +105,8 @@ class Counted(Derived):
                 "If rewards are amounts such as revenue, totals lack their variance, so log a row for each decision"
             )
 
-        file.reject((total > trials) & (not shape.averaged), shape.reward, too_many)
+        file.reject((total > trials) & shape.bounded, shape.reward, too_many)
+        file.reject((total < 0) & shape.bounded, shape.reward, "a count of successes cannot be negative")
         file.reject((trials == 0) & (np.abs(total) > 0), shape.reward, "a reward needs at least one trial")
 
     def column(self, name: str) -> pa.Array:

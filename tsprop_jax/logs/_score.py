@@ -22,6 +22,8 @@ from tsprop_jax.logs._results import Result
 from tsprop_jax.logs._rtol import warn_if_slow
 from tsprop_jax.logs._steps import as_columns, checked_output, logged_columns, policy_of
 
+_FEW_CANDIDATES = 5000  # in a long log, up to which it costs little to give each an accurate log propensity
+
 
 @dataclasses.dataclass(frozen=True)
 class Scoring:
@@ -35,7 +37,7 @@ class Scoring:
     def asked(head: Rows, all_arms: bool, double: bool, rtol: float | None) -> Question:
         """With all arms, the log need have no action. A long log needs no chosen rows, and always gets all arms."""
         if isinstance(head, Requests):
-            return Question(head.has_choices, True, double, rtol)
+            return Question(head.has_choices, True, double, rtol, every_log=all_arms)
         played = not all_arms or head.options.action != Options.action or bool(lookup(head.names, Options.action))
         return Question(played, all_arms, double, rtol)
 
@@ -99,7 +101,7 @@ def score(
         log: a path, a pandas or Polars frame, or Arrow data.
         policy: a table of arms or a policy file. Without it, each row holds its own posterior.
         output: a .parquet, .csv or .jsonl file; a folder with `cluster`.
-        all_arms: adds every arm's propensity too.
+        all_arms: adds every arm's propensity too. In a long log, it makes the unplayed candidates' logs accurate.
         prefix: goes before the new columns' names.
         epsilon: the chance that the system chose uniformly instead.
         double: computes each row's own posterior in float64.
@@ -121,6 +123,7 @@ def score(
         found = policy_of(driver, policy, log)
         if all_arms and asked.request is None:
             found = _with_every_arm(driver, found)
+        all_arms = all_arms or (asked.request is not None and driver.log.n_rows <= _FEW_CANDIDATES)
         work = Scoring(found, Scoring.asked(driver.head(), all_arms, double, rtol), epsilon)
         warn_of_positions(driver)
         warn_if_slow(rtol, driver, found, work.question.all_arms)

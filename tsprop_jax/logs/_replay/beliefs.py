@@ -16,6 +16,7 @@ from tsprop_jax.models import LogisticRegression
 from tsprop_jax.models._regression import inverse_root, rows_by_arm
 
 _LOG_SPAN = 200  # discounted sums are scaled by at most exp of this
+_BAND_BITS = 12  # rewards in one band differ in size by at most 2 to this power
 
 
 def _running(added: np.ndarray, carried: np.ndarray, steps: Steps, discount: float) -> np.ndarray:
@@ -48,7 +49,8 @@ class _Counted:
 
     account: Account
     prior: tuple[np.ndarray, ...]
-    sums: Any = 0.0
+    sums: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # for each band, as [term, arm]
+    held: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)  # its number of rewards in the window
 
     def _terms(self, rewards: Rewards) -> tuple[Any, ...]:
         raise NotImplementedError
@@ -56,15 +58,31 @@ class _Counted:
     def _posterior(self, *sums: np.ndarray) -> tuple[np.ndarray, ...]:
         raise NotImplementedError
 
+    def _summed(self, band: int, steps: Steps, cell: np.ndarray, terms: list[np.ndarray]) -> list[np.ndarray]:
+        n_arms, sums = len(self.prior[0]), []
+        for term, carried in zip(terms, self.sums.get(band, np.zeros((len(terms), n_arms))), strict=True):
+            added = np.bincount(cell, term, len(steps.ticks) * n_arms).astype(float, copy=False)
+            sums.append(_running(added.reshape(-1, n_arms), carried, steps, self.account.discount))
+        self.sums[band] = np.array([x[-1] for x in sums])
+        return sums
+
     def parameters(self, steps: Steps) -> tuple[np.ndarray, ...]:
         """As [state, arm]."""
-        discount, n_arms = self.account.discount, len(self.prior[0])
-        state, rewards, weight = _changes(steps, discount)
-        terms, cell, sums = self._terms(rewards), state * n_arms + rewards.action, []
-        for term, carried in zip(terms, np.broadcast_to(self.sums, (len(terms), n_arms)), strict=True):
-            added = np.bincount(cell, weight * term, len(steps.ticks) * n_arms).astype(float, copy=False)
-            sums.append(_running(added.reshape(-1, n_arms), carried, steps, discount))
-        self.sums = np.array([x[-1] for x in sums])
+        state, rewards, weight = _changes(steps, self.account.discount)
+        cell, terms = state * len(self.prior[0]) + rewards.action, [weight * x for x in self._terms(rewards)]
+        if steps.forgotten is None or not self.account.takes_amounts:
+            return self._posterior(*self._summed(0, steps, cell, terms))
+        # Subtracting a huge reward would leave its rounding in the sums for good. So rewards are summed in bands of
+        # like size, and a band counts only while the window holds one of its rewards.
+        bands = np.frexp(rewards.reward - self.prior[0][rewards.action])[1] // _BAND_BITS
+        joins = np.where(np.arange(len(state)) < len(steps.learned.state), 1, -1)
+        sums = np.zeros((len(terms), len(steps.ticks), len(self.prior[0])))
+        for band in sorted({*self.sums, *np.unique(bands).tolist()}):
+            own = bands == band
+            held = np.bincount(cell[own], joins[own], sums[0].size).reshape(sums[0].shape).cumsum(0)
+            held = held + self.held.get(band, 0)
+            sums += np.where(held > 0, self._summed(band, steps, cell[own], [x[own] for x in terms]), 0)
+            self.held[band] = held[-1].copy()
         return self._posterior(*sums)
 
 

@@ -142,7 +142,9 @@ class Replayed:
         if segment not in self.bandits:
             start = self.prior.arrays(self.keys[segment], list(self.reading.arms), events.features.shape[1])
             period = 1 if account.batch and not self.survey.batches_differ else account.every
-            self.bandits[segment] = Schedule(account, self.slates, period), BELIEFS[account.model](account, start)
+            batches = self.survey.played_batches if account.batch and self.advice.head.options.trials else None
+            schedule = Schedule(account, self.slates, period, batches)
+            self.bandits[segment] = schedule, BELIEFS[account.model](account, start)
         schedule, belief = self.bandits[segment]
         return schedule.advance(events, self.reading.cuts(events.clock)), belief
 
@@ -163,7 +165,7 @@ class Replayed:
     def _posteriors(self, segment: int, events: Events) -> tuple[Posteriors, np.ndarray, np.ndarray, Steps]:
         """One bandit's distinct posteriors, each row's index among them, each row's update, and the steps taken."""
         (steps, belief), (period, masks) = self._advanced(segment, events), self.available.epochs(segment, events.clock)
-        update, own = steps.ticks[steps.state] * max(len(masks) - 1, 1) + period, np.arange(len(period))
+        update, own = steps.numbers[steps.state] * max(len(masks) - 1, 1) + period, np.arange(len(period))
         if self.account.has_features:
             return self._by_row(events, belief.weights(steps)), own, update, steps
         parameters = belief.parameters(steps)

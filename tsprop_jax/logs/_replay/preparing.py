@@ -50,7 +50,7 @@ def _surveyed(driver: Driver, reading: Reading) -> Survey:
     survey, width = Survey(), reading.n_features * (16 if reading.lists_candidates else 1)
     for events in driver.each(good_events, reading.columns(driver.head()), width, "Reading"):
         survey.add(events, reading.cuts(events.clock))
-        if reading.account.batch and reading.by and not survey.shares_batches:
+        if reading.account.batch and (driver.options.trials or reading.by and not survey.shares_batches):
             survey.add_batches(events)
     if not survey.spans:
         raise LogError("there are no good rows to replay")

@@ -5,7 +5,7 @@ the last one of the chunk before.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Steps(NamedTuple):
     cuts: np.ndarray  # each state knows the rewards that arrived strictly before this
     ticks: np.ndarray  # each state's number of updates so far
     before: int  # that of the state before the chunk
+    numbers: np.ndarray  # as `ticks`, but counting the states that had no decision too, so that each has its own
     learned: Change
     forgotten: Change | None
 
@@ -69,8 +70,11 @@ class Schedule:
     account: Account
     slates: bool
     period: int | None  # how far the clock moves between updates, if they also come when the bandit has no rows
+    batches: np.ndarray | None = None  # of totals: those that have a decision. The others are no updates
     cut: int | None = None  # of the latest state
+    played: int | None = None  # the cut of the latest state that had a decision
     tick: int = 0
+    number: int = 0
     n_rows: int = 0
     waiting: Rewards | None = None
     kept: Rewards | None = None  # in the window
@@ -86,6 +90,20 @@ class Schedule:
         before, self.n_rows = np.r_[self.n_rows, total[:-1]], int(total[-1])
         return self._ties.firsts(cuts, before)
 
+    def _place(self, clock: Any) -> Any:
+        return clock if self.batches is None else np.searchsorted(self.batches, clock)
+
+    def _ticks(self, cuts: np.ndarray, played: np.ndarray) -> np.ndarray:
+        """Each state's number of updates so far. A state that has only totals of no trials was not `played`."""
+        if self.period:
+            start = self.cut if self.played is not None else cuts[played.argmax() if played.any() else -1]
+            since = np.maximum(self._place(cuts) - self._place(start), 0) // self.period
+        else:
+            played[0] |= cuts[0] == self.played
+            since = np.cumsum(played) - played + int(self.played is not None and self.played == self.cut != cuts[0])
+        self.played = int(cuts[played][-1]) if played.any() else self.played
+        return self.tick + since
+
     def advance(self, events: Events, cuts: np.ndarray) -> Steps:
         """`cuts` is the clock at each row's update, as far as the row itself can tell."""
         account = self.account
@@ -99,13 +117,14 @@ class Schedule:
         is_new = np.r_[True, cuts[1:] != cuts[:-1]]
         state, cuts, before = np.cumsum(is_new) - 1, cuts[is_new], self.tick
         earlier = cuts[0] if self.cut is None else self.cut
-        ticks = before + (
+        numbers = self.number + (
             (cuts - earlier) // self.period if self.period else np.arange(len(cuts)) + int(cuts[0] != earlier)
         )
+        ticks, self.number = self._ticks(cuts, np.bincount(state, events.trials) > 0), int(numbers[-1])
         in_burn_in = (ticks[state] if counted is None else counted) < account.burn_in
         new = Rewards(events.arrival, events.action, events.reward, events.trials, events.features, events.arrival)
         self.waiting = new.at(events.arrival != NEVER).after(self.waiting)
-        return Steps(state, in_burn_in, cuts, ticks, before, *self._update(cuts, ticks))
+        return Steps(state, in_burn_in, cuts, ticks, before, numbers, *self._update(cuts, ticks))
 
     def finish(self) -> Steps:
         """One more state, with no rows: that of the first update which knows every reward."""
@@ -114,7 +133,7 @@ class Schedule:
         n_ticks = late // self.period + 1 if self.period else 1
         cuts = np.array([self.cut + (n_ticks * self.period if self.period else late + 1)])
         ticks, before = np.array([self.tick + n_ticks]), self.tick
-        return Steps(np.empty(0, int), np.empty(0, bool), cuts, ticks, before, *self._update(cuts, ticks))
+        return Steps(np.empty(0, int), np.empty(0, bool), cuts, ticks, before, ticks, *self._update(cuts, ticks))
 
     def _update(self, cuts: np.ndarray, ticks: np.ndarray) -> tuple[Change, Change | None]:
         """The rewards that these states learn, and those that they forget."""
@@ -122,9 +141,8 @@ class Schedule:
         self.cut, self.tick, account = int(cuts[-1]), int(ticks[-1]), self.account
         learned, self.waiting = self.waiting.at(known := self.waiting.arrival < self.cut), self.waiting.at(~known)
         at = np.searchsorted(cuts, learned.arrival, "right")
-        learned = learned._replace(
-            tick=ticks[at] - ((cuts[at] - 1 - learned.arrival) // self.period if self.period else 0)
-        )
+        ago = (self._place(cuts[at]) - 1 - self._place(learned.arrival)) // self.period if self.period else 0
+        learned = learned._replace(tick=ticks[at] - ago)
         if account.window:
             leaves = np.searchsorted(ticks, (kept := learned.after(self.kept)).tick + account.window)
         elif account.window_time:

@@ -1,6 +1,7 @@
 """What a first pass learns of the whole log. Apart from `in_order`, none of it depends on the order of the rows."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -65,10 +66,14 @@ class Survey:
                 self.spans[segment, arm] = min(before[0], first), max(before[1], last)
 
     def add_batches(self, events: Events) -> None:
-        """For a log with a column of batches and several bandits."""
+        """For a log with a column of batches. A total of no trials does not count."""
         for segment, rows in rows_by_arm(events.segment):
-            for batch in np.unique(events.clock[rows]).tolist():
+            for batch in np.unique(events.clock[rows][events.trials[rows] > 0]).tolist():
                 self.shares_batches |= self.owners.setdefault(batch, segment) != segment
+
+    @functools.cached_property
+    def played_batches(self) -> np.ndarray:
+        return np.sort(list(self.owners))
 
     @property
     def batches_differ(self) -> bool:
