@@ -236,3 +236,10 @@ def test_unplayed_candidates_keep_their_digits_in_a_small_log_or_on_request(monk
     assert logs.score(log, **LONG)["log_propensity"][0] == wanted
     monkeypatch.setattr(_score, "_FEW_CANDIDATES", 0)
     assert logs.score(log, all_arms=True, request="id")["log_propensity"][0] == wanted
+
+
+def test_positions_in_a_long_log():
+    log = {"id": [1, 1, 2], "action": list("aba"), "loc": [0.0] * 3, "scale": [1.0] * 3, "rank": [1, 2, 1]}
+    assert logs.show(log, request="id", positions=2).posteriors[1].propensities == {"a": pytest.approx([1, 0])}
+    with pytest.raises(logs.LogError, match="row 2, column 'rank' is 2: .*one position for each request"):
+        logs.score(log, request="id", position="rank")

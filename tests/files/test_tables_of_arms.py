@@ -161,3 +161,10 @@ def test_a_requests_own_reward_is_no_count():
         np.testing.assert_allclose(logs.score(log.assign(**own), **named)["propensity"], WANTED, atol=1e-5)
     with pytest.raises(logs.LogError, match="any of 'orders', 'clicks' could count .* rename the one to 'successes'"):
         logs.score(log.assign(orders=0), **named)
+
+
+def test_check_can_name_the_successes_and_a_weight_is_not_ignored_in_silence():
+    table = {"action": ["a", "b"], "impressions": [500, 500], "clicks": [90, 9], "orders": [3, 60]}
+    assert logs.check({"action": ["b"] * 50}, table, reward="orders").agrees
+    with pytest.warns(match="If 'weight' is the traffic's split"):
+        logs.score(LOG, table | {"weight": [1, 1]}, reward="orders")

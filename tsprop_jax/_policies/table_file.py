@@ -169,6 +169,10 @@ def read_table(source: Source, options: Options, *, all_keys: bool) -> ArmTable 
         table = _posteriors(whole(source, options), *found, None)
     elif counted:
         table = _posteriors(whole(source, options), Beta, counted[1], counted[0])
+        if not locate("successes") and (other := next(filter(locate, _OTHER_SHARES), None)):
+            warn(
+                f"the table is read as a posterior's counts. If {other!r} is the traffic's split, rename it to 'share'"
+            )
     elif share := _share_column(names, options):
         table = _shares(whole(source, options), share)
     else:

@@ -225,6 +225,14 @@ class Requests(Derived):
             find(self.names, "chosen", _CHOSEN_ADVICE)
         return super().action_column
 
+    def positions(self) -> np.ndarray:
+        """The chosen row's. With none, all of a request's rows must agree."""
+        found = super().positions()
+        if self.options.position and not self.has_choices:
+            problem = "a long log has one position for each request; log a slate as a row for each arm shown"
+            self.file.reject(self.file.positions() != found[self.owner], self.position_column, problem)
+        return found
+
     def settled(self, skip: bool) -> Rows:
         if skip:
             self.file.reject(~self.good[self.owner], None, "another row of its request is bad")

@@ -119,7 +119,7 @@ def check(
 
     The arguments are those of `score`. A right policy is called wrong less than once in 1,000 times.
     """
-    settings = options_of(options, "action", "propensity", *SLATES, *SHAPES, *POLICY)
+    settings = options_of(options, "action", "reward", "propensity", *SLATES, *SHAPES, *POLICY)
     with opened(log, settings, on_error, progress) as driver:
         found, head = policy_of(driver, policy, log), driver.head()
         if options.get("propensity", "propensity") != "propensity":

@@ -78,7 +78,8 @@ def _of_rows(policy: InLog, n_positions: int, most_rows: int, shape: Shape, rows
         some = shape.rows(Rows(placed, options, rows.style))
         scores = policy.score(some, Question(played=False, all_arms=True, double=True))
         some.file.raise_first()
-        _check_depth(n_positions, len(scores.labels))
+        if not isinstance(some, Requests):  # a batch may hold only requests with few candidates
+            _check_depth(n_positions, len(scores.labels))
         found.append(np.asarray(scores.p) * (position < (n_available := scores.n_available))[:, None])
     keys: list[dict[str, Any]] = [{"row": rows.first + i + 1} for i in range(len(some))]
     labels = np.broadcast_to(np.array(scores.labels, object), found[0].shape)
