@@ -17,6 +17,7 @@ from tsprop_jax._tables.labels import in_natural_order, matched, natural_key
 from tsprop_jax._tables.numbers import is_text, matches
 from tsprop_jax._tables.options import find
 from tsprop_jax._tables.ordering import Ordering
+from tsprop_jax._tables.wording import warn
 from tsprop_jax.logs._fit import reject_rewards
 from tsprop_jax.logs._replay.account import Account
 
@@ -50,13 +51,16 @@ class Events(NamedTuple):
 def _date_order(driver: Driver, columns: list[str]) -> str | None:
     """One date such as 13/02/2024 anywhere in the log settles how all the others are read."""
 
-    def evident(rows: Rows) -> set[str]:
+    def dates(rows: Rows) -> list[str]:
         texts = (x.filter(matches(x, r"^\s*\d\d?[/.-]")) for x in map(rows.column, columns) if is_text(x.type))
-        return times.evident_order([text.strip() for x in texts for text in x.unique().to_pylist()])
+        days = (text.split()[0].rstrip(",") for x in texts for text in x.unique().to_pylist())
+        return list(dict.fromkeys(days))
 
     if driver.options.date_order or not any(is_text(driver.head().column(name).type) for name in columns):
         return driver.options.date_order
-    found = set().union(*driver.each(evident, columns, 1, "Reading dates", strict=False))
+    parts = driver.each(dates, columns, 1, "Reading dates", strict=False)
+    if len(found := times.evident_order(list(dict.fromkeys(day for part in parts for day in part)))) > 1:
+        warn(times.UNCLEAR_ADVICE)  # a file of one day's rows cannot see that for itself
     return found.pop() if len(found) == 1 else None
 
 
