@@ -62,6 +62,15 @@ def test_a_right_policy_passes_beside_a_rough_propensity(kind):
         assert ope.check_actions(p, log["action"], logged=log["propensity"]).agrees
 
 
+@pytest.mark.parametrize("n_arms", [2, 10, 50])
+def test_a_thousand_draws_pass_but_a_logged_constant_does_not(n_arms):
+    rng, p = np.random.default_rng(0), np.linspace(0.8, 1.2, n_arms) / n_arms
+    p = p if n_arms < 50 else p**3 / (p**3).sum()
+    action = rng.choice(n_arms, 2000, p=p)
+    assert ope.check_actions(p, action, logged=rng.binomial(1000, p[action]) / 1000).agrees
+    assert "1/K" in ope.check_actions(p, action, logged=np.full(2000, 1 / n_arms)).findings[0]
+
+
 def test_replay_check_and_evaluate_all_see_it(tmp_path):
     log, table = floored_log(np.random.default_rng(1), 0.02)[0], tmp_path / "arms.csv"
     account = {"model": "beta", "batch": "day"}

@@ -57,11 +57,22 @@ class _Comparison:
     factor: np.ndarray  # [draws]: the largest between the two weights of a row
 
     @classmethod
-    def of(cls, played: np.ndarray, logged: np.ndarray, action: np.ndarray, counts: np.ndarray, n_arms: int) -> Self:
-        n_far = _total(counts, np.abs(logged - played) > 0.05 * played + 0.03 * np.sqrt(played))
+    def of(
+        cls,
+        played: np.ndarray,
+        logged: np.ndarray,
+        even: np.ndarray,
+        action: np.ndarray,
+        counts: np.ndarray,
+        n_arms: int,
+    ) -> Self:
+        """`even` is each row's 1/K. A logged propensity that equals it gets no room for a simulation."""
         usable, ours = (logged > 0) & (logged <= 1), np.maximum(played, _LEAST_KNOWN)
         theirs = np.where(usable, np.maximum(logged, _LEAST_KNOWN), ours)
         is_round = np.abs(theirs * 1e4 - np.round(theirs * 1e4)) < 1e-3
+        noise = _STANDARD_ERRORS * np.sqrt(ours * np.abs(1 - ours) / _DRAWS[0])
+        room = np.maximum(0.05 * played + 0.03 * np.sqrt(played), noise * (is_round & (np.abs(logged - even) > 1e-4)))
+        n_far = _total(counts, np.abs(logged - played) > room)
         n_round = np.array([_total(counts, usable & x) for x in (is_round, ~is_round)])
         rows = np.flatnonzero((factor := np.maximum(ours / theirs, theirs / ours)) > _LEAST_FACTOR)
         ours, theirs, cell = ours[rows], theirs[rows], action[rows] + n_arms * (ours[rows] > theirs[rows])
@@ -144,7 +155,7 @@ class ActionTally:
         by_arm = [np.bincount(action, counts, n_arms), due, np.maximum(due - of_arms(squares), 0), of_arms(available)]
         weight = 1 / (n_available * (played * (1 + _SLACK) + _LEAST_KNOWN))  # of an even split
         log_ratios = np.array([_total(counts, np.log1p(x * (weight - 1))) for x in _MIXINGS])
-        comparison = None if logged is None else _Comparison.of(played, logged, action, counts, n_arms)
+        comparison = None if logged is None else _Comparison.of(played, logged, 1 / n_available, action, counts, n_arms)
         return cls(counts.sum(), np.array(overall), np.array(by_arm), log_ratios, comparison)
 
     def __add__(self, other: Self) -> Self:
