@@ -56,6 +56,11 @@ def test_a_fixed_slate():
     slate, label = (logs.evaluate(log, x, position="position") for x in ("always:b,a", "always:a,b"))
     assert value(slate) == pytest.approx(np.mean(3 * (action == 1 - position) * X)) and "no slate" not in str(slate)
     assert value(label) == pytest.approx(np.mean(3 * (action == 2) * X)) and "no slate can be that" in str(label)
+    for function, repeats in (
+        (lambda rows: ["a"] * len(rows), True),
+        (lambda rows: rows["position"].map({1: "b", 2: "a"}), False),
+    ):
+        assert ("no slate" in str(logs.evaluate(log, function, position="position"))) == repeats
     with pytest.raises(logs.LogError, match="needs position="):
         logs.evaluate(log.drop(columns="position"), "always:b,a")
 
@@ -121,3 +126,29 @@ def test_a_long_log_gives_what_its_requests_give():
     wanted = logs.evaluate(wide, ["each", "uniform"], batch="day").to_dict()
     assert found["n"] == 900 and numbers(found["targets"]) == pytest.approx(numbers(wanted["targets"]))
     assert numbers(found["earned"]) == pytest.approx(numbers(wanted["earned"]))
+
+
+def test_a_pandas_result_is_matched_by_its_index():
+    for function in (
+        lambda rows: rows.sort_values("x")["x"] > 0,
+        lambda rows: pd.get_dummies(1 * (rows.sort_values("x")["x"] > 0)),
+    ):
+        found = logs.evaluate(LOG.assign(action=ARM), function)
+        assert value(found) == pytest.approx(np.mean(2 * (ARM == (X > 0)) * LOG["reward"]))
+    with pytest.raises(logs.LogError, match="for every row"):
+        logs.evaluate(LOG, lambda rows: {"a": 0.5, "b": 0.5})
+
+
+def test_the_chance_of_the_wrong_arm_gets_a_doubt():
+    log = LOG.assign(action=1 * (np.arange(600) % 10 < 3), propensity=0.3, day=np.arange(600) // 100)
+    right, wrong = (logs.evaluate(log, "always:1", chance_of=x, batch="day").answers["always 1"] for x in (1, 0))
+    assert not right.doubts and "not played as often" in wrong.doubts[0]
+
+
+def test_a_segment_cannot_be_a_candidates_own_column():
+    log = pd.DataFrame({"id": np.arange(600) // 2, "action": ["a", "b"] * 300, "reward": X, "propensity": 0.5})
+    log = log.assign(shown=np.arange(600) % 2 == ARM[log["id"]], kind=["hat", "bag"] * 300, country=log["id"] % 2)
+    asked = {"target": "uniform", "request": "id", "chosen": "shown"}
+    assert [x.n_rows for x in logs.evaluate(log, segment="country", **asked).segments.values()] == [150, 150]
+    with pytest.raises(logs.LogError, match="differs between this request's candidates"):
+        logs.evaluate(log, segment="kind", **asked)

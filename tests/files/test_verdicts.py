@@ -262,3 +262,65 @@ def test_the_report_is_for_a_reader_who_sees_no_keyword(tmp_path):
     ranges = re.findall(r'class="range" x1="([\d.]+)%" x2="([\d.]+)%"', page)
     drawn = ["better" if float(a) > zero else "worse" if float(b) < zero else "cannot tell" for a, b in ranges]
     assert drawn == [x.verdict for x in result.answers.values()]
+
+
+def scheduled(shares, rates):
+    """Daily totals with no noise, from [day, arm] shares and rates, and the keywords to evaluate them."""
+    keys = dict(zip(("day", "action"), np.indices(shares.shape).reshape(2, -1), strict=True))
+    log = keys | {"visitors": (4000 * shares).round().ravel(), "reward": (4000 * shares * rates).round().ravel()}
+    return {"log": log, "logging": keys | {"share": shares.ravel()}, "trials": "visitors", "on": "day", "batch": "day"}
+
+
+WEEKEND = (np.arange(14) % 7 >= 5)[:, None]
+BY_WEEKDAY = np.where(WEEKEND, [0.05, 0.15], [0.15, 0.05])
+
+
+def test_a_policy_that_follows_the_best_arm_of_the_day_is_worth_more_than_its_average_shares():
+    shares = np.where(WEEKEND, [0.1, 0.9], [0.66, 0.34])  # on average, an even split
+    targets = {"even": "uniform", "by day": lambda rows: 1 * (rows["day"] % 7 >= 5)}
+    found = logs.evaluate(target=targets, **scheduled(shares, BY_WEEKDAY)).to_dict()
+    for name, value in ("even", 0.1), ("by day", 0.15):
+        assert gain(found, name)["value"] == pytest.approx(value - (shares * BY_WEEKDAY).sum(1).mean(), abs=1e-4)
+        assert found["targets"][name]["stabilised"]["value"] == pytest.approx(value, abs=1e-4)
+        assert not found["answers"][name]["doubts"]
+    shares[3] = 0.9999, 0.0001
+    assert "drift" in logs.evaluate(target="uniform", **scheduled(shares, BY_WEEKDAY)).answers["uniform"].doubts[0]
+
+
+def test_arms_that_never_met_get_a_doubt():
+    """The arms are alike, and all rates rose on the day that one replaced the other."""
+    early = (np.arange(14) < 7)[:, None]
+    given = scheduled(np.where(early, [0.8, 0, 0.2], [0, 0.8, 0.2]), np.where(early, 0.1, 0.15))
+    assert "same time" in logs.evaluate(target="always:1", baseline="always:0", **given).answers["always 1"].doubts[0]
+
+
+def test_a_target_with_contexts_on_a_sampler_that_updated_after_every_row():
+    rng, counts, rows = np.random.default_rng(0), np.ones((2, 2)), []
+    for x in rng.integers(2, size=400):
+        sold = int(rng.random() < (0.8 if (arm := rng.beta(*counts).argmax()) == x else 0.2))
+        counts[1 - sold, arm] += 1
+        rows.append({"x": x, "action": arm, "reward": sold})
+    found = gain(logs.evaluate(pd.DataFrame(rows), lambda rows: rows["x"], **REPLAY).to_dict(), "target")
+    assert 0 < found["lower"] < 0.3 < found["upper"]
+
+
+@pytest.mark.parametrize("rewards, is_doubted", [([76, 72], True), ([228, 24], False)])
+def test_a_posteriors_favourite_that_the_log_refutes_gets_a_doubt(rewards, is_doubted):
+    log = {"action": ["a", "b"], "visitors": [760, 240], "reward": rewards}
+    result = logs.evaluate(log, "each", trials="visitors", logging={"arm": ["a", "b"], "loc": [1, 0], "scale": [1, 1]})
+    assert str(result).startswith("a is the most likely to be best" + (", but see" if is_doubted else "."))
+
+
+@pytest.mark.filterwarnings("ignore:The replayed policy")
+def test_wrong_recorded_propensities_get_a_doubt_although_there_are_batches():
+    for epsilon in 0, 0.5:
+        scored = logs.replay(WINNER, "beta", batch="day", epsilon=epsilon, all_arms=True, progress=False)
+        assert ("does not agree" in str(logs.evaluate(scored, "uniform", batch="day"))) == bool(epsilon)
+
+
+def test_huge_rewards():
+    log = WINNER[:300].assign(propensity=1 / 3)
+    plain, huge = (logs.evaluate(log.assign(reward=log["reward"] * x), "always:green") for x in (1, 1e90))
+    assert huge.differences[0].relative == pytest.approx(plain.differences[0].relative)
+    with pytest.raises(logs.LogError, match="too large"):
+        logs.evaluate(log.assign(reward=log["reward"] * 1e160), "uniform")

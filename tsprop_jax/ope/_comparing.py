@@ -20,12 +20,17 @@ from tsprop_jax.ope._formulas import Estimate, ratio
 from tsprop_jax.ope._groups import too_few_units
 from tsprop_jax.ope._luck import Luck
 from tsprop_jax.ope._means import Finding, Mean, Rewards, Sum
+from tsprop_jax.ope._steadiness import chances_if_steady
 from tsprop_jax.ope._strata import ARMS, Kind, Stratum, strata_of
 
 _NO_SHARE = 2e-6  # two policies' shares of an arm that differ by less are the same, as far as float32 can tell
 _SURE = 2.5  # standard errors from which a trend is believed. Chance alone gives one in about 1% of logs
 _LIKELY = 1.5  # those from which a wider interval that allows for it is preferred
 _SLIGHT = 0.15  # those of it that a difference's interval ignores
+_FALSE_CHANGE = 0.02  # the most logs in which steady gaps are taken to have changed
+_TAME = 100  # a batch's mean squared weight that needs no rescaling, as under a floor of 1%
+_UNMET = 0.4  # of an arm's weight in a gap, on batches that starved it. Of two arms that never met, one has 0.5 or more
+_LEAST_SPAN = 1e-150  # of rewards whose squares can be told apart
 _NO_LAG = 1e-6  # of a log's length
 _MATERIAL = 0.4  # standard errors of bias, which take a 95% interval's coverage to 93%
 _CARRIED = 0.25  # the share of an estimate's variance from which the weakness of some terms is its own
@@ -133,7 +138,9 @@ class Comparing:
         """A policy's value, from the batches in which its arms were tried."""
         return self._total(lambda stratum: self._own_in(stratum, name))
 
-    def _gap_sum(self, name: Any, baseline: Any) -> Sum:
+    def _steady(self, name: Any, baseline: Any) -> Sum:
+        """A difference, if the gaps between arms hold steady."""
+
         def within(stratum: Stratum) -> Sum:
             if stratum.is_by_shares(name, baseline):
                 return self._by_gaps(stratum, name, baseline)
@@ -149,12 +156,30 @@ class Comparing:
         drift = self.drift.size * max(1 - ratio(_SLIGHT, self.drift.z), 0)
         return dataclasses.replace(found, slack=found.slack + found.lag * drift)
 
+    def _unscaled(self, name: Any) -> Sum:
+        """A value in which every row counts alike. It assumes nothing, but fails where arms were starved."""
+        return self._total(lambda x: self._mean(x, name, np.ones(len(x.n))))
+
+    def _is_unscaled(self, *names: Any) -> bool:
+        """Whether a difference can do without steady gaps, and should. A target that moves is a bet against them."""
+        if any((x.sums["square", name] > _TAME * x.n).any() for x in self.strata for name in names):
+            return False
+        moves = any(x.kind(name) is Kind.MOVING for x in self.strata for name in names if name is not LOG)
+        return moves or self.gaps_change(*names)
+
+    def _gap_sum(self, name: Any, baseline: Any) -> Sum:
+        if self._is_unscaled(name, baseline):
+            return self._unscaled(name) - self._unscaled(baseline)
+        return self._steady(name, baseline)
+
     def _value_sum(self, name: Any) -> Sum:
         """The log's mean plus the difference from it, if the policy's own batches are unlike the whole log."""
         own = self._own(name)
         if name is LOG or not any(x.is_by_shares(name) for x in self.strata):
             return own
         anchored = self._own(LOG) + self._gap(name, LOG)
+        if self._is_unscaled(name, LOG):
+            return anchored
         apart = own - anchored
         differs = abs(apart.value) > max(_SURE * apart.stderr, _MATERIAL * own.stderr)
         return anchored if differs or self._is_dated(own, _LIKELY) or self._starved(own) else own
@@ -180,6 +205,28 @@ class Comparing:
     def drifts(self) -> bool:
         return self.drift.z > _SURE
 
+    @functools.cached_property
+    def _unsteady(self) -> dict[Stratum, np.ndarray]:
+        """For each stratum, which arms' gaps changed by more than chance would explain."""
+        found = {x: chances_if_steady(x, self._clustering(x)) for x in self.strata if x.is_by_shares()}
+        n_tests = sum(len(x) - 1 for x in found.values())
+        return {stratum: x * max(n_tests, 1) < _FALSE_CHANGE for stratum, x in found.items()}
+
+    def _clustering(self, stratum: Stratum) -> float:
+        """The most by which units raise the variance of an arm's mean."""
+        arms = np.eye(stratum.plays.shape[1]) if self.rewards.n_units else ()
+        means = (mean for arm in arms for mean in self._mean(stratum, ARMS, _scale(stratum, arm), arm).terms)
+        return max([1.0, *(x.length**2 * x.n / x.spread for x in means if x.spread)])
+
+    def gaps_change(self, name: Any, baseline: Any) -> bool:
+        """Whether the log shows a change in a gap between arms that this difference rests on."""
+        for stratum, changed in self._unsteady.items():
+            if name != baseline and changed.any() and stratum.is_by_shares(name, baseline):
+                moves = Kind.MOVING in (stratum.kind(name), stratum.kind(baseline))  # so equal shares need not cancel
+                if moves or np.abs(stratum.shares[name] - stratum.shares[baseline])[changed].max() > _NO_SHARE:
+                    return True
+        return False
+
     def _is_dated(self, terms: Sum, z: float = _SURE) -> bool:
         """Whether the log's drift would move a sum by enough to matter."""
         lag = terms.lag
@@ -196,8 +243,8 @@ class Comparing:
         share = sum(x * mean.starved for mean, x in exposed.items())
         return share if share * math.sqrt(_effective_rows(exposed)) > 0.5 else 0.0
 
-    def _warnings(self, terms: Sum, confidence: float) -> list[str]:
-        if not self.rewards.span:
+    def _warnings(self, terms: Sum, confidence: float, name: Any, baseline: Any = LOG) -> list[str]:
+        if self.rewards.span < _LEAST_SPAN:
             return ["Every reward in the log is the same, so nothing shows how much rewards can vary."]
         found, single_rows = [], self.rewards.n_units is None
         variance = {mean: (x * sum(mean.margins(confidence))) ** 2 for mean, x in terms.terms.items()}
@@ -220,8 +267,15 @@ class Comparing:
                 "never made, so the log hardly shows their rewards. Keep a floor of exploration, such as 5% uniform "
                 "traffic."
             )
+        by_arm = {m: abs(x) for m, x in terms.terms.items() if m.block == ARMS and len(m.columns) == 1 and m.is_played}
+        if sum(x for m, x in by_arm.items() if m.starved > _UNMET) * math.sqrt(_effective_rows(by_arm)) > 1:
+            found.append(
+                "This compares arms that were hardly ever tried at the same time, so a change in rewards over time "
+                "would pass for a gap between them."
+            )
         own = terms.left_behind(self.drift.size)
-        if self._is_dated(terms) or (own.z > _SURE and abs(own.size) > _MATERIAL * terms.stderr):
+        is_refuted = self.gaps_change(name, baseline) and not self._is_unscaled(name, baseline)
+        if is_refuted or self._is_dated(terms) or (own.z > _SURE and abs(own.size) > _MATERIAL * terms.stderr):
             found.append(
                 "Rewards seem to drift during the log, in a way that the estimate cannot allow for. It rests most on "
                 "the times when the logging policy tried these actions, so it may not hold for the whole log."
@@ -236,7 +290,9 @@ class Comparing:
     def _as_value(self, name: Any, terms: Sum, confidence: float) -> Stabilised:
         found = terms.estimate(confidence, self._rows(name))
         value, lower, upper = np.clip([found.value, found.lower, found.upper], *self.rewards[:2]).tolist()
-        return Stabilised(Estimate(value, found.stderr, lower, upper, found.ess), self._warnings(terms, confidence))
+        return Stabilised(
+            Estimate(value, found.stderr, lower, upper, found.ess), self._warnings(terms, confidence, name)
+        )
 
     def value(self, name: Any, confidence: float) -> Stabilised:
         return self._as_value(name, self._value(name), confidence)
@@ -247,7 +303,7 @@ class Comparing:
         if relative and self.rewards.low >= 0:
             relative = max(relative[0], -1), max(relative[1], -1), max(relative[2], -1)
         relative = relative if relative and all(map(math.isfinite, relative)) else None  # the baseline may be worth 0
-        return Stabilised(gap.estimate(confidence, ess), self._warnings(gap, confidence), relative)
+        return Stabilised(gap.estimate(confidence, ess), self._warnings(gap, confidence, name, baseline), relative)
 
     def beside(self, name: Any, baseline: Any, confidence: float) -> Stabilised:
         """A value that tells the same story as its difference from the baseline.

@@ -14,6 +14,7 @@ from tsprop_jax.ope._groups import Grouped
 
 LEAST_LOGGING = 1e-30  # stands in for a propensity of 0
 MOST_ARMS_APART = 256  # sums for each arm in each batch are kept for this many arms, to bound memory
+LARGEST_REWARD = 1e100  # keeps the sums of weighted squares finite
 LOG = None  # the logging policy's name
 
 

@@ -245,9 +245,10 @@ class Sum:
         top, bottom, ends = self.value, base.value, []
         if not bottom > 0:
             return None
-        whole = self - base * (top / bottom)
+        whole, unit = self - base * (top / bottom), max(abs(top), bottom)  # so that fourth powers stay in range
+        top, bottom = top / unit, bottom / unit
         for upward in (False, True):
-            ours, theirs = (x.errors(confidence, upward, whole) for x in (self, base))
+            ours, theirs = ((x * (1 / unit)).errors(confidence, upward, whole) for x in (self, base))
             a = bottom**2 - self._covariance(theirs, theirs)
             b = top * bottom - self._covariance(ours, theirs)
             square, sign = b * b - a * (top**2 - self._covariance(ours, ours)), 1 if upward else -1

@@ -8,7 +8,7 @@ import numpy as np
 from tsprop_jax._arrays import actions, floats, rows
 from tsprop_jax._checks import require
 from tsprop_jax.ope._comparing import Comparing
-from tsprop_jax.ope._evidence import LOG, Evidence, Layout, Plays, Weighted
+from tsprop_jax.ope._evidence import LARGEST_REWARD, LOG, Evidence, Layout, Plays, Weighted
 from tsprop_jax.ope._formulas import Estimate
 from tsprop_jax.ope._groups import numbered
 
@@ -55,6 +55,7 @@ def stabilised(
     0.5
     """
     _, (reward,) = rows(reward=reward)
+    require("reward", np.abs(reward) <= np.float64(LARGEST_REWARD), reward, "it is too large; rescale the rewards")
     named = {"target": target, "logging": logging} | ({} if baseline is None else {"baseline": baseline})
     tables = {name: _propensities(name, x, len(reward)) for name, x in named.items()}
     if len({p.shape for p in tables.values()}) > 1:

@@ -72,7 +72,7 @@ class Stratum:
             return Kind.FIXED
         if name is LOG and self.no_contexts:
             return Kind.MOVING
-        shown = self.no_contexts or np.median(self.n) >= 2  # a batch of one row cannot show that it has contexts
+        shown = np.median(self.n) >= 2  # a batch of one row cannot show that it has contexts
         return Kind.MOVING if shown and (squares - (x * x + y * y) / self.n).sum() < allowed else Kind.CONTEXTUAL
 
     def is_by_shares(self, *names: Any) -> bool:

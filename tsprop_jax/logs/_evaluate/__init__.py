@@ -15,7 +15,7 @@ from tsprop_jax.logs._evaluate.answers import Asked
 from tsprop_jax.logs._evaluate.design import Design
 from tsprop_jax.logs._evaluate.logged import Logger
 from tsprop_jax.logs._evaluate.results import Evaluated
-from tsprop_jax.logs._evaluate.reward_model import fitted
+from tsprop_jax.logs._evaluate.reward_model import fitted, rewards_of
 from tsprop_jax.logs._evaluate.summary import summarise
 from tsprop_jax.logs._evaluate.tally import Evaluation
 from tsprop_jax.logs._keywords import POLICY, SHAPES, SLATES, job, opened, options_of, warn_of_positions
@@ -131,7 +131,7 @@ def evaluate(
         if targets.policies or given:
             warn_of_positions(driver)
         rtol, notes = automatic_rtol(rtol, driver, given, *targets.policies.values())
-        origin, question = float(head.rewards()[head.good][:1].sum()), Question(True, True, double, rtol)
+        origin, question = float(rewards_of(head)[head.good][:1].sum()), Question(True, True, double, rtol)
         plan = Evaluation(targets, logger, design, None, _segment(driver, segment), origin, max_weight, question)
         plan.columns(head)  # a missing one is named before any pass
         plan = dataclasses.replace(plan, model=fitted(driver, list(targets.policies.values()), given))

@@ -33,6 +33,15 @@ def _as_kind(kind: str, table: pa.Table) -> Any:
     return {name: table[name].to_numpy() for name in table.column_names} if kind == "dict" else table
 
 
+def _in_order(found: Any) -> Any:
+    """Pandas matches rows by their index, so a function that sorts or groups them need not restore their order."""
+    if isinstance(found, dict):
+        return {arm: _in_order(x) for arm, x in found.items()}
+    if hasattr(found, "sort_index") and found.index.names == [None] and set(found.index) == set(range(len(found))):
+        return found.sort_index()
+    return found
+
+
 @dataclasses.dataclass(frozen=True)
 class Function(Labelled):
     function: Callable[[Any], Any]
@@ -59,11 +68,16 @@ class Function(Labelled):
 
     def _returned(self, found: Any, n_rows: int) -> tuple[Rows, bool]:
         """What the function gave as rows, and whether it has a column for each arm."""
+        found = _in_order(found) if self.kind == "pandas" else found
+        if isinstance(found, dict) and any(map(np.isscalar, found.values())):
+            raise LogError("the target function must return each arm's propensity for every row, and not one number")
         is_table = isinstance(found, dict | pa.Table | pa.RecordBatch) or hasattr(found, "columns")
         if not is_table and not isinstance(found, pa.Array | pa.ChunkedArray):
             found = np.asarray(found, object if isinstance(found, list) else None)
             if found.ndim == 2 and set(self.labels) <= set(map(str, range(found.shape[1]))):
                 found, is_table = {str(i): x for i, x in enumerate(found.T)}, True
+            elif found.dtype == bool and found.ndim == 1 and set(self.labels) == {"0", "1"}:
+                found = found.astype(int)
             elif found.ndim != 1:
                 raise LogError(
                     "the target function must return one label for each row, or a frame of propensities whose columns "

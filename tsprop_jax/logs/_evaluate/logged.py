@@ -18,6 +18,7 @@ from tsprop_jax.ope._formulas import ratio
 
 _ADVICE = "name its column with --propensity, or pass --logging with the policy that wrote the log, or --logging replay"
 _SURPRISE = 3  # standard errors
+_MISFIT = 4  # the same, where no other reading is tested
 _LEAST_CHANCE = 1e-100  # keeps the squares of weights finite
 
 
@@ -99,6 +100,18 @@ class Played(NamedTuple):
     def terms(reward: np.ndarray, log_p: np.ndarray) -> np.ndarray:
         p = np.maximum(np.exp(log_p), _LEAST_CHANCE)
         return np.array([np.ones(len(p)), reward, p, p * (1 - p), 1 / p, p**-2])
+
+
+def wrong_arm(played: dict[str, Played]) -> list[str]:
+    """A doubt, if two arms were not played as often as the column of `chance_of` says."""
+    if len(played) != 2:
+        return []
+    a, b = played.values()
+    miss = ratio((a.rows - a.p) - (b.rows - b.p), (a.variance + b.variance) ** 0.5)
+    return [
+        "The arms were not played as often as the propensity column says. Is it the chance of the arm that "
+        "--chance-of names, and not of the other arm, or of the one played?"
+    ] * bool(abs(miss) > _MISFIT)
 
 
 def misread_chance(played: dict[str, Played]) -> list[str]:

@@ -143,6 +143,18 @@ class Evaluated(Result):
         doubts = self._common_doubts + self.earned.doubts
         return self.asked.earnings(self.earned.estimate, self.n_rows, self.logged.value, self.counts_successes, doubts)
 
+    def _is_beaten(self, arm: str) -> bool:
+        """Whether a verdict or the table of arms puts another arm clearly ahead."""
+        if (name := self.each.get(arm)) is None:
+            return False
+        own, *others = (self.targets[x].estimates[LEAD] for x in (name, *self.each.values()))
+        if any(x.upper < own.lower if self.cost else x.lower > own.upper for x in others):
+            return True
+        verdicts = {x: answer.verdict for x, answer in self.answers.items() if x in self.each.values()}
+        if name == self.baseline:
+            return "better" in verdicts.values()
+        return verdicts[name] == "worse" and self.baseline in (None, *self.each.values())
+
     @property
     def _best(self) -> Answer | None:
         """Under "each", the arm that the posterior favours."""
@@ -150,7 +162,11 @@ class Evaluated(Result):
             return None
         name, (chance, loss) = max(self.belief.figures.items(), key=lambda x: (round(x[1][0], 9), -x[1][1]))
         drift = "Rewards drift during the log, and the posterior does not allow for that. Trust the comparisons below."
-        doubts = self._common_doubts + [drift] * self.drifts
+        beaten = (
+            f"The log's rewards show that {name} is not the best. Its chance is by the logging policy's posterior, "
+            "which may not reflect them. Trust the comparisons below."
+        )
+        doubts = self._common_doubts + ([drift] if self.drifts else [beaten] * self._is_beaten(name))
         sentence = (
             f"{name} is the most likely to be best{', but see the doubts below' * bool(doubts)}. Its chance is "
             f"{percent(chance)}, and its expected loss is {_loss(loss)} a row."

@@ -22,10 +22,16 @@ from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.labels import matched
 from tsprop_jax._tables.options import feature_names
 from tsprop_jax.models._regression import rows_by_arm
-from tsprop_jax.ope._evidence import is_repeated
+from tsprop_jax.ope._evidence import LARGEST_REWARD, is_repeated
 
 _MOST_SUMS = 30_000_000
 _MOST_CATEGORIES = 300  # of one text feature: enough for the world's countries
+
+
+def rewards_of(rows: Rows) -> np.ndarray:
+    reward = rows.rewards()
+    rows.reject(np.abs(reward) > LARGEST_REWARD, rows.reward_column, "the reward is too large; rescale it")
+    return reward
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +104,7 @@ class Fitting:
 
     def sums(self, rows: Rows) -> Sums:
         (index, names), position, found = self.actions(rows), rows.positions(), Sums({})
-        table, good = np.hstack([self.inputs(rows), rows.rewards()[:, None]]), np.flatnonzero(rows.good)
+        table, good = np.hstack([self.inputs(rows), rewards_of(rows)[:, None]]), np.flatnonzero(rows.good)
         for number, members in rows_by_arm(position[good] * len(names) + index[good]):
             (place, label), part = divmod(number, len(names)), table[good[members]]
             weighted = part if rows.counts is None else part * rows.counts[good[members], None]

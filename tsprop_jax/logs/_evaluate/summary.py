@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tsprop_jax._policies.fixed import Fixed, Recorded, Slate
+from tsprop_jax._policies.fixed import ChanceOfFirst, Fixed, Recorded, Slate
 from tsprop_jax._tables.errors import LogError
 from tsprop_jax._tables.labels import in_natural_order, matched
 from tsprop_jax._tables.wording import counted, worded
 from tsprop_jax.logs._evaluate.answers import LEAD, Asked, Difference, Earned
 from tsprop_jax.logs._evaluate.arms import Belief
-from tsprop_jax.logs._evaluate.logged import Played, misread_chance
+from tsprop_jax.logs._evaluate.logged import Played, misread_chance, wrong_arm
 from tsprop_jax.logs._evaluate.results import Evaluated, Target
 from tsprop_jax.logs._evaluate.tally import EVEN_SPLIT, Evaluation, Tally
 from tsprop_jax.logs._evaluate.targets import Column
@@ -40,6 +40,7 @@ _MODEL_BASED = (
     "shrinkage_doubly_robust",
 )
 _BIASED = ("clipped_ips", "direct", "switch_doubly_robust", "shrinkage_doubly_robust")
+_MOST_APPEARANCES = 1.1  # above 1, since the positions may have been logged in different contexts
 _LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -139,6 +140,8 @@ class Summary:
     def _of_slates(self, name: str) -> list[str]:
         target, n_positions = self.plan.targets.by_name[name], len(self.tally.parts(LOG, "positions"))
         repeats = isinstance(target, Slate) and len(set(target.order)) < len(target.order)
+        appearances = sum(x / x.sum() for x in self.tally.parts(name, "shares").values())  # of each arm, in a slate
+        repeats = repeats or bool(np.max(appearances) > _MOST_APPEARANCES)
         return [
             "This target puts one arm in more than one position, and no slate can be that. Its value is only an "
             "average over the positions. Name a whole slate, as in 'always:a,b,c'."
@@ -231,6 +234,7 @@ class Summary:
         compared = {pair: self._difference(*pair, sums) for pair in pairs}
         doubts = {name: x[1] for (name, baseline), x in compared.items() if baseline == targets.baseline}
         evidence, belief = self.tally[LOG, "evidence"], self._belief(whole)
+        changes = belief is not None and any(comparing.gaps_change(name, LOG) for name in targets.each.values())
         return Evaluated(
             asked=self.asked,
             n_rows=round(comparing.n_rows),
@@ -243,7 +247,7 @@ class Summary:
             played=self._arms(belief),
             belief=belief,
             earned=self._earned(general),
-            drifts=design.has_batches and not self.averaged and comparing.drifts,
+            drifts=design.has_batches and not self.averaged and (comparing.drifts or changes),
             batches=len(np.unique(evidence.by_batch.table()[0][:, 1])) if design.has_batches else None,
             rescaled=all(map(self._is_rescaled, targets.by_name)),
             unit=design.unit,
@@ -259,13 +263,14 @@ def summarise(plan: Evaluation, asked: Asked, tally: Tally, averaged: bool, note
     changed = plan.design.unstated_change(tally.parts(LOG, "watched"))
     is_column = logger.every_arm is None or isinstance(logger.every_arm, Recorded)
     general = misread_chance(whole._played) * is_column + changed + [_NO_VARIANCE] * averaged
+    general += wrong_arm(whole._played) * isinstance(logger.every_arm, ChanceOfFirst)
     replayed = logger.given if plan.design.replayed else None
     if replayed and replayed.account.smallest and not asked.cost:
         general.append(
             "The sampler played the smallest draw, but more is taken to be better here. If not, pass --cost."
         )
     shared = log | {
-        "agreement": tally[LOG, "actions"].verdict(logger.given) if logger.given else None,
+        "agreement": tally[LOG, "actions"].verdict(plan.checked) if plan.checked else None,
         "no_interval": [x for x in FORMULAS if changed or plan.design.has_batches or x in _BIASED],
     }
     parts = tally.parts(LOG, "segments")

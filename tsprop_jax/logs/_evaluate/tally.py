@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tsprop_jax._policies import Policy, Question, Scores
-from tsprop_jax._policies.fixed import Fixed, Uniform
+from tsprop_jax._policies.fixed import Fixed, Recorded, Uniform
 from tsprop_jax._shapes import Requests
 from tsprop_jax._shapes.rows import Rows
 from tsprop_jax._tables import labels
 from tsprop_jax._tables.options import find, lookup
 from tsprop_jax.logs._check import Actions
 from tsprop_jax.logs._evaluate.design import Design, hashed
+from tsprop_jax.logs._evaluate.function import Function
 from tsprop_jax.logs._evaluate.logged import Logger, Played
-from tsprop_jax.logs._evaluate.reward_model import RewardModel
+from tsprop_jax.logs._evaluate.reward_model import RewardModel, rewards_of
 from tsprop_jax.logs._evaluate.targets import Column, Targets
 from tsprop_jax.logs._steps import logged_columns
 from tsprop_jax.models._regression import rows_by_arm
@@ -61,6 +62,14 @@ def _by_label(rows: Rows, scores: Scores, logging: Scores) -> np.ndarray:
     return found
 
 
+def _reject_mixed(rows: Requests, segment: str) -> None:
+    """A candidate's own column, such as its category, depends on the action, and so would bias each segment."""
+    index, names = rows.file.parsed(labels.labels, segment)
+    differs = (index != index[rows.source][rows.owner]) & np.array(list(map(bool, names)))[index]
+    problem = "--segment must be known before the action is chosen, but it differs between this request's candidates"
+    rows.reject(np.bincount(rows.owner, differs, len(rows)) > 0, segment, problem)
+
+
 class _Modelled(NamedTuple):
     """What is known in each row of a target that gives every arm's chance."""
 
@@ -83,6 +92,7 @@ class _Decisions(NamedTuple):
     plays: Plays | None
     weighted: dict[Any, Weighted]
     modelled: dict[Any, _Modelled]
+    in_slates: dict[Any, np.ndarray]  # the chances of each function, which may put one arm in several positions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +109,16 @@ class Evaluation:
     @property
     def policies(self) -> list[Policy]:
         return list(filter(None, (self.logger.every_arm, *self.targets.policies.values())))
+
+    @property
+    def checked(self) -> Policy | None:
+        """The policy to check the actions against.
+
+        With batches, the mean weight cannot show that recorded propensities are wrong. The check takes rows to be drawn
+        one by one, which a unit's may not be.
+        """
+        is_needed = isinstance(self.logger.every_arm, Recorded) and self.design.has_batches and not self.design.unit
+        return self.logger.every_arm if is_needed else self.logger.given
 
     @property
     def width(self) -> int:
@@ -143,7 +163,7 @@ class Evaluation:
         return Plays(hashed(names), _by_label(rows, logging, logging), action, np.exp(log_logging), n_rows)
 
     def _decisions(self, rows: Rows, log_logging: np.ndarray, logging: Scores | None) -> _Decisions:
-        reward, layout, model = rows.rewards(), self.design.read(rows, self.logger.given), self.model
+        reward, layout, model = rewards_of(rows), self.design.read(rows, self.logger.given), self.model
         scores = self._scored(rows, logging, log_logging)
         weighted = {name: Weighted(x) for name, x in self._weights(rows, log_logging, scores).items()}
         plays, modelled, predicted = None, {}, np.zeros(len(rows))
@@ -162,6 +182,8 @@ class Evaluation:
                 unsupported = p.sum(1, where=untried) if untried.any() else np.zeros(len(rows))
                 modelled[name] = _Modelled(model.expected(rows, own, x), x.action < 0, unsupported)
         action = lookup(rows.names, rows.options.action)
+        functions = (name for name, x in self.targets.policies.items() if isinstance(x, Function))
+        has_slates = rows.options.position and not isinstance(rows, Requests)
         return _Decisions(
             number=rows.first + np.arange(len(rows)),
             reward=reward,
@@ -174,6 +196,7 @@ class Evaluation:
             plays=plays,
             weighted=weighted,
             modelled=modelled,
+            in_slates={name: np.asarray(scores[name].p) for name in functions if has_slates},
         )
 
     def _of_log(self, rows: _Decisions, at: Any) -> Tally:
@@ -209,6 +232,9 @@ class Evaluation:
                 cuts = self.max_weight, self.max_weight**2
                 terms |= _formulas.model_terms(reward, weight, rows.predicted[at], expected, *cuts)
                 found[name, "lacking"], found[name, "unsupported"] = int(n @ lacking), float(n @ unsupported)
+            if name in rows.in_slates:
+                p = rows.in_slates[name][at]
+                found |= {(name, "shares", i): n[own] @ p[own] for i, own in rows_by_arm(rows.position[at])}
             for i, members in stretches:
                 part = slice(members[0], members[-1] + 1)
                 own = {key: x[part] for key, x in (terms | others).items()}
@@ -221,6 +247,8 @@ class Evaluation:
     def tally(self, rows: Rows) -> Tally | None:
         # The logging policy goes first: a replay must learn from rows that are bad only for the evaluation.
         log_logging, logging = self.logger.read(rows, self.question)
+        if self.segment and isinstance(rows, Requests):
+            _reject_mixed(rows, self.segment)
         decisions = self._decisions(rows, log_logging, logging)
         if not len(good := np.flatnonzero(rows.good)):
             return None
@@ -229,7 +257,7 @@ class Evaluation:
             return self._of_log(decisions, at) + self._of_targets(decisions, at)
 
         found = summed(slice(None) if len(good) == len(rows) else good)
-        if self.logger.given is not None and logging is not None:
+        if self.checked is not None and logging is not None:
             found[LOG, "actions"] = Actions.of(rows, logging)
         found |= {(LOG, "watched", name): x for name, x in self.design.watched(rows, log_logging).items()}
         if self.segment:
