@@ -42,7 +42,7 @@ def _write_experiment(path: Path) -> None:
     rng, counts = np.random.default_rng(4), np.ones((2, len(_RATES)))
     labels, rates, days = np.array(list(_RATES)), np.array(list(_RATES.values())), []
     for day in np.datetime64("2025-03-01") + np.arange(_DAYS):
-        arm = rng.beta(*counts, size=(_VISITORS, len(rates))).argmax(1)
+        arm = rng.beta(counts[0], counts[1], size=(_VISITORS, len(rates))).argmax(1)
         sold = 1 * (rng.random(_VISITORS) < rates[arm])
         np.add.at(counts, (1 - sold, arm), 1)
         columns = {"day": np.full(_VISITORS, day), "device": rng.choice(["desktop", "phone"], _VISITORS)}
