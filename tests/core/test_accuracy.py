@@ -81,7 +81,7 @@ def two_of(n_arms, loc, scale):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("n_arms", [2, 3])
+@pytest.mark.parametrize("n_arms", [2, pytest.param(3, marks=pytest.mark.thorough)])
 def test_two_normal_arms_at_any_ratio_of_scales(double, n_arms):
     ratio, gap = (x.ravel() for x in np.meshgrid(10.0 ** np.arange(-6, 7), [-30, -8, -4, -1, 0, 0.5, 3, 10]))
     posterior, mask = two_of(n_arms, np.c_[gap * np.hypot(1, ratio), 0 * gap], np.c_[ratio, np.ones_like(ratio)])
@@ -139,6 +139,7 @@ def test_gamma_arms_with_huge_counts(x64):
     assert float(tp.propensities(tp.Gamma(shape, rate))[0]) == pytest.approx(float(truth), abs=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_thousand_arms():
     """Like arms split evenly, and Beta arms with beta 1 in proportion to alpha."""
     np.testing.assert_allclose(tp.propensities(tp.Normal(np.zeros(1000), 1.0)), 1e-3, rtol=0, atol=2e-6)

@@ -41,6 +41,7 @@ def test_all_arms_forward_and_reverse(family, depth):
     assert jax.jvp(value, (row,), (direction,))[1] == pytest.approx((truth * direction).sum(), rel=2e-3)
 
 
+@pytest.mark.thorough
 def test_beta_arms_whose_tails_reach_hundreds_of_logits():
     """With beta 1, arms win in proportion to alpha."""
     alpha = np.array([0.01, 0.03, 0.02, 0.05, 0.015])

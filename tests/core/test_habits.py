@@ -151,7 +151,7 @@ def test_correlated_arms_refuse_second_derivatives():
         jax.hessian(lambda x: tp.mvn_cdf(x, 0, np.eye(2) + 1).value)(jnp.zeros(2))
 
 
-@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.thorough)])
 def test_the_slope_of_the_cdf_in_a_correlation_near_1(n):
     """It is the bivariate density at the limits, which is infinite where copies share a limit."""
     rho, limit = np.array([1, 1, 1, -1, 0.9999, 0.99]), np.array([0.5, -0.5, 1.5, 1.5, 0.5, 0.6])

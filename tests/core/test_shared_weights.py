@@ -47,7 +47,7 @@ def test_slates_with_more_arms_than_weights(make):
 
 
 @BOTH_FORMS
-@pytest.mark.parametrize("depth", [1, 3])
+@pytest.mark.parametrize("depth", [1, pytest.param(3, marks=pytest.mark.thorough)])
 def test_rare_and_impossible_actions(make, depth):
     loc, factor, truth = planar(20, spread=3, seed=1, depth=depth)
     position = None if depth == 1 else np.arange(depth)

@@ -165,7 +165,9 @@ def test_the_only_worker_dies_before_its_results_are_fetched(tsprop, monkeypatch
         tsprop(f"score log.csv --policy arms.csv -o out --cluster {alone.scheduler_address}", error="has no workers")
 
 
-@pytest.mark.parametrize("closes, words", [(False, "has no workers"), (True, "has gone away")])
+@pytest.mark.parametrize(
+    "closes, words", [(False, "has no workers"), pytest.param(True, "has gone away", marks=pytest.mark.thorough)]
+)
 def test_a_cluster_that_fails(tsprop, monkeypatch, capfd, closes, words):
     write("log.csv", LOG), write("arms.csv", TABLE)
     monkeypatch.setattr(spreading, "_WAIT_SECONDS", 3)

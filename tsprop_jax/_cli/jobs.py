@@ -94,7 +94,7 @@ def evaluate(path: str, as_json: bool = False, **keywords: Any) -> None:
 @click.command()
 @_LOG
 @as_json
-@flags(logs.check, f"policy epsilon double rtol on_error action propensity {_SLATES} {POLICY}")
+@flags(logs.check, f"policy epsilon double rtol on_error action reward propensity {_SLATES} {POLICY}")
 def check(path: str, as_json: bool = False, **keywords: Any) -> int:
     """Test whether the policy could have played LOG's actions. Exits with 3 if not."""
     _print(checked := logs.check(path, **keywords), as_json)
