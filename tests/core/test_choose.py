@@ -129,6 +129,31 @@ def test_copies_of_a_correlated_arm_tie(form):
     assert_draws(posterior, [[1 / 6]] * 3 + [[1 / 2]])
 
 
+def nearly_singular():
+    """Four arms' means, covariance and chances of winning, where float32's rounding is as large as some noise."""
+    copies = np.array([[0.9, 0.5]] * 3 + [[0.1, -0.2]])
+    for jitter in (5e-7, 1e-6):
+        yield np.zeros(4), copies @ copies.T + jitter * np.eye(4), [1 / 6] * 3 + [1 / 2]
+    for intercept in (3, 10, 30):  # on a line, only its ends can win
+        line = np.c_[[-0.93, -0.41, 0.27, 0.93], np.full(4, intercept)]
+        yield np.zeros(4), line @ line.T, [1 / 2, 0, 0, 1 / 2]
+    junk = np.diag([1.0, 1, 0, -1e-12]) + 1e-12 * (1 - np.eye(4))  # as conditioning leaves known rewards
+    yield np.array([0, 0, 0, -1]), junk, [3 / 8, 3 / 8, 1 / 4, 0]
+
+
+def test_draws_tell_noise_from_rounding():
+    for loc, covariance, truth in nearly_singular():
+        assert_draws(tp.MultivariateNormal(np.float32(loc), np.float32(covariance)), np.c_[truth])
+
+
+@pytest.mark.thorough
+def test_sample_tells_noise_from_rounding():
+    loc, covariance, truth = (np.array(x, np.float32) for x in zip(*nearly_singular(), strict=True))
+    posterior = tp.MultivariateNormal(loc[:, None].repeat(N, 1), covariance[:, None])
+    shares = np.eye(4)[jax.vmap(tp.sample, (None, 0))(jax.random.key(0), posterior)].mean(1)
+    assert (np.abs(shares - truth) <= 4.5 * np.sqrt(truth * (1 - truth) / N)).all(), shares
+
+
 @pytest.mark.parametrize("form", ["factor", pytest.param("covariance", marks=pytest.mark.thorough)])
 def test_correlated_arms_share_one_kernel_between_widths(form):
     rng, compiled = np.random.default_rng(0), set()

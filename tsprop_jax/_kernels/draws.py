@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tsprop_jax._kernels.backend import xp
 from tsprop_jax._kernels.block import Block
-from tsprop_jax._kernels.correlated import boxes
-from tsprop_jax._kernels.special.floats import two_sum
+from tsprop_jax._kernels.correlated import boxes, precision
+from tsprop_jax._kernels.special.floats import epsilon, two_sum
+
+_SINGULAR_ROUNDINGS = 8  # of the variances: in a singular covariance, less noise than this is none, as in `polytope`
+_LEAST_ROUNDING = 1e-300  # of a known reward's variance, so that it can be divided by
 
 
 def _independent(family: Any, key: Array, block: Block, mask: Array) -> tuple[Array, Array, Array]:
@@ -24,22 +28,52 @@ def _rows_last(block: Any, n_batch: int) -> Any:
     return jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[n_batch:]), 0, -1), block)
 
 
-def _factor_of(block: Block) -> Array:
-    """A square root of the covariance of differences, as [row, arm, weight]; NaN in a bad row. Rows are last here."""
-    loc, covariance, mask, unit = boxes.checked_arms(block)
-    valid, pairs = ~jnp.isnan(unit), mask & mask[:, None]
-    parts = [covariance] if block.lost[1] is None else [covariance, jnp.where(pairs, block.lost[1], 0)]
-    variance = boxes.diagonal(covariance)
-    # Only differences matter, and those from the steadiest arm lose the least to rounding.
-    steadiest = jnp.arange(len(loc))[:, None] == jnp.where(mask, variance, jnp.inf).argmin(0)
-    differences = jnp.where(valid & pairs, sum(boxes.relative_to(steadiest, part) for part in parts), 0)
-    scale = jnp.sqrt(jnp.maximum(boxes.diagonal(differences), jnp.finfo(loc.dtype).tiny))
-    values, vectors = jnp.linalg.eigh(jnp.moveaxis(differences / scale / scale[:, None], -1, 0))
-    factor = vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None] * scale.T[..., None]
+def square_root(covariance: Any, used: Any, grain: float) -> Any:
+    """A factor [..., arm, weight] that gives the differences between the `used` arms their covariance, in float64.
+
+    `grain` is the covariance's relative rounding. Noise is told from rounding as the propensities' kernels tell it,
+    or an arm would be played more or less often than its propensity says.
+    """
+    used = xp.broadcast_to(used, jnp.broadcast_shapes(used.shape, covariance.shape[:-1]))
+    pairs = used[..., None] & used[..., None, :]
+    covariance = xp.where(pairs, covariance / 2 + covariance.mT / 2, 0)
+
+    def diagonal(matrix: Any) -> Any:
+        return xp.diagonal(matrix, axis1=-2, axis2=-1)[..., None]
+
+    # Differences from the steadiest arm lose the least to rounding.
+    variance = diagonal(covariance)
+    steadiest = xp.where(used[..., None], variance, jnp.inf).argmin(-2)[..., None]
+    differences = covariance - xp.take_along_axis(covariance, steadiest, -2)
+    differences = xp.where(pairs, differences - xp.take_along_axis(differences, steadiest, -1), 0)
+    # They are measured in each arm's own rounding. A known reward's entries can be junk, which the limits contain.
+    rounding = 2 * grain * xp.maximum(variance, xp.abs(diagonal(differences)) / 4) + _LEAST_ROUNDING
+    unit = xp.sqrt(rounding)
+    spread = xp.sqrt(xp.abs(diagonal(differences)) / rounding + 1)
+    differences = xp.clip(differences / unit / unit.mT, -2 * spread * spread.mT, 2 * spread * spread.mT)
+    together = xp.where(used[..., None], xp.take_along_axis(unit, steadiest, -2) / unit, 0)  # a move of all arms
+    across = xp.eye(used.shape[-1], dtype=unit.dtype) - together * together.mT / (together.mT @ together)
+    values, vectors = xp.linalg.eigh(across @ differences @ across)
+
+    # In a singular covariance, rounding must add no noise, or an arm that can never win sometimes would. But the
+    # noise between arms that are nearly copies, as a jitter leaves them, decides which of them wins.
+    apart = ((variance - covariance) + (variance.mT - covariance)) / (rounding + rounding.mT)
+    copies, definite = pairs & (apart <= 1), (values > 1).sum(-1) >= used.sum(-1) - 1
+    nearest = xp.where(pairs & ~copies, apart, jnp.inf).min((-2, -1))
+    least = xp.where(definite, 1, xp.minimum(nearest / 2, _SINGULAR_ROUNDINGS))
+    least = xp.maximum(least, 2 * epsilon(values) * values[..., -1])  # the eigenvalues' own rounding
+    factor = unit * vectors * xp.sqrt(xp.where(values > least[..., None], values, 0))[..., None, :]
     # Copies of one arm must tie exactly, so each takes the noise of the first of them.
-    apart = sum((boxes.diagonal(part) - part) + (boxes.diagonal(part)[:, None] - part) for part in parts)
-    copies = pairs & (apart <= boxes.rounding_of_differences(block, variance, variance[:, None]))
-    return jnp.where(valid[:, None, None], jnp.take_along_axis(factor, copies.argmax(0).T[..., None], 1), jnp.nan)
+    return xp.take_along_axis(factor, copies.argmax(-1)[..., None], -2)
+
+
+def _factor_of(block: Block) -> Array:
+    """`square_root` as [row, arm, weight], in the block's own precision; NaN in a bad row. Rows are last here."""
+    loc, _, mask, unit = boxes.checked_arms(block)
+    valid = ~jnp.isnan(unit)[:, None, None]
+    covariance = jnp.where(valid, jnp.moveaxis(precision.widened(block).parameters[1], -1, 0), 0)
+    factor = square_root(covariance, mask.T | ~valid[:, 0], precision.grain(block, 1))
+    return jnp.where(valid, factor, jnp.nan).astype(loc.dtype)
 
 
 def _correlated(family: Any, key: Array, block: Block, mask: Array) -> tuple[Array, Array, Array]:
@@ -52,7 +86,7 @@ def _correlated(family: Any, key: Array, block: Block, mask: Array) -> tuple[Arr
         )
     else:
         distinct = Block((jnp.zeros(used.shape, loc.dtype), matrix), (None, lost), used)
-        factor = _factor_of(_rows_last(distinct, loc.ndim - 1)).reshape(matrix.shape)
+        factor = precision.allowing_float64(_factor_of, _rows_last(distinct, loc.ndim - 1)).reshape(matrix.shape)
     noise = (factor * jax.random.normal(key, (*loc.shape[:-1], 1, factor.shape[-1]), loc.dtype)).sum(-1)
     valid = (jnp.isfinite(loc) & jnp.isfinite(noise) | ~mask).all(-1)
     return _rows_last((loc, noise if lost_loc is None else noise + lost_loc, valid), loc.ndim - 1)

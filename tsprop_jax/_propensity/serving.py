@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from tsprop_jax._kernels.backend import scheduled
+from tsprop_jax._kernels.correlated import precision
+from tsprop_jax._kernels.draws import square_root
 from tsprop_jax._kernels.special.floats import two_sum, x64_enabled
 from tsprop_jax._posteriors import Beta, Gamma, LowRankNormal, MultivariateNormal, Normal, Posterior, StudentT
 from tsprop_jax._propensity.api import _one_arm, rounded_depth
@@ -47,30 +49,6 @@ def _available(request: Request, batch: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(True if request.mask is None else request.mask, (*batch, request.n_arms))
 
 
-def _square_root(covariance: np.ndarray, used: np.ndarray, double: bool) -> np.ndarray:
-    """A factor [..., arm, weight] that gives the differences between the `used` arms their covariance."""
-    used = np.broadcast_to(used, np.broadcast_shapes(used.shape, covariance.shape[:-1]))
-    pairs = used[..., None] & used[..., None, :]
-    covariance = np.where(pairs, covariance.astype(float), 0)
-    variance = np.diagonal(covariance, axis1=-2, axis2=-1)
-    single = not double and (covariance.astype(np.float32) == covariance).all()
-    rounding = 4 * np.finfo(np.float32 if single else np.float64).eps  # as a share of a variance
-    # Differences from the steadiest arm lose the least to rounding.
-    steadiest = np.where(used, variance, np.inf).argmin(-1)[..., None, None]
-    differences = covariance - np.take_along_axis(covariance, steadiest, -2)
-    differences = np.where(pairs, differences - np.take_along_axis(differences, steadiest, -1), 0)
-    scale = np.sqrt(np.maximum(np.diagonal(differences, axis1=-2, axis2=-1), 0))[..., None]
-    divisor = np.where(scale > 0, scale, np.inf)
-    values, vectors = np.linalg.eigh(differences / divisor / divisor.mT)
-    # What is only rounding must add no noise, or an arm that can never win sometimes would.
-    values = np.where(values > rounding * math.sqrt(used.shape[-1]), values, 0)
-    factor = scale * vectors * np.sqrt(values)[..., None, :]
-    # Copies of one arm must tie exactly, so each takes the noise of the first of them.
-    apart = (variance[..., None] - covariance) + (variance[..., None, :] - covariance)
-    copies = pairs & (apart <= rounding * variance[..., None])
-    return np.take_along_axis(factor, copies.argmax(-1)[..., None], -2)
-
-
 def _draw(rng: np.random.Generator, request: Request, mask: np.ndarray) -> Draw:
     """Every arm's reward, in float64. `mask` has the shape of the result."""
     if not issubclass(request.family, MultivariateNormal):
@@ -84,7 +62,7 @@ def _draw(rng: np.random.Generator, request: Request, mask: np.ndarray) -> Draw:
     if issubclass(request.family, LowRankNormal):
         factor = np.where(used[..., None], matrix.astype(float), 0)
     else:
-        factor = _square_root(matrix, used, request.double)
+        factor = square_root(matrix.astype(float), used, precision.grain(request.block(), 1))
     # A matrix product may round two equal rows differently, which would break their tie.
     noise = (factor * rng.standard_normal((*mask.shape[:-1], 1, factor.shape[-1]))).sum(-1)
     return np.where(mask, loc.astype(float), 0), noise

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
 from tsprop_jax._kernels.block import Block
 from tsprop_jax._kernels.special.floats import epsilon, x64_enabled
@@ -33,7 +33,14 @@ def _lower(context: Any, *operands: Any, program: Any) -> Any:
         return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *operands)
 
 
+def _batch(leaves: Any, axes: Any, *, program: Any) -> Any:
+    with jax.enable_x64(True):
+        program = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(program), tuple(axes)))(*leaves)
+    return _scope.bind(*leaves, program=program), [0] * len(program.out_avals)
+
+
 mlir.register_lowering(_scope, _lower)
+batching.primitive_batchers[_scope] = _batch
 
 
 def allowing_float64(function: Callable[[Block], Any], block: Block) -> Any:
