@@ -154,6 +154,13 @@ def test_sample_tells_noise_from_rounding():
     assert (np.abs(shares - truth) <= 4.5 * np.sqrt(truth * (1 - truth) / N)).all(), shares
 
 
+@pytest.mark.thorough
+def test_sample_is_exported_for_several_platforms():
+    play = jax.jit(lambda *x: tp.sample(jax.random.key(0), tp.MultivariateNormal(*x)))
+    arguments = np.float32([0, 90, 1]), np.eye(3, dtype=np.float32)
+    assert jax.export.export(play, platforms=["cpu", "cuda"])(*arguments).call(*arguments) == 1
+
+
 @pytest.mark.parametrize("form", ["factor", pytest.param("covariance", marks=pytest.mark.thorough)])
 def test_correlated_arms_share_one_kernel_between_widths(form):
     rng, compiled = np.random.default_rng(0), set()

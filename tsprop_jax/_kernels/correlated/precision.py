@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo as hlo
 from jax.interpreters import batching, mlir
 
 from tsprop_jax._kernels.block import Block
@@ -30,6 +32,9 @@ def _run(*leaves: Any, program: Any) -> Any:
 
 def _lower(context: Any, *operands: Any, program: Any) -> Any:
     with jax.enable_x64(True):
+        # An export for several platforms passes their index to every function, as an integer of the default width.
+        wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+        context = context.replace(dim_var_values=[hlo.convert(wide, x) for x in context.dim_var_values])
         return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *operands)
 
 
