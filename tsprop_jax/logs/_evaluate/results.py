@@ -193,6 +193,11 @@ class Evaluated(Result):
         lines = [f"Estimated from {counted(self.n_rows, 'row')} by stabilised SNIPS, which here {design} and {rows}."]
         if self.batches and self.rescaled:
             lines.append("A difference compares arms within updates, so it need not be the gap between two means.")
+        if self.drifts and self.rescaled:
+            lines.append(
+                "Rewards drift during the log. While an arm was not being played, its gap to the others is taken to "
+                "have stayed the same, which a season that multiplies every rate would not do."
+            )
         if self.asked.every_look:
             lines.append("The intervals hold however often the log is evaluated as it grows.")
         return lines
