@@ -201,3 +201,11 @@ def test_the_covariance_is_built_only_when_asked_for():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3000**2
+
+
+@pytest.mark.thorough
+def test_one_weight_and_no_random_rival():
+    loc, factor, mask = np.zeros((5, 3)), np.ones((5, 3, 1)), np.arange(3) < np.c_[[1, 2, 3, 3, 3]]
+    loc[3, 1], factor[4, 2] = 1, -1
+    truth = [[1, 0, 0], [1 / 2, 1 / 2, 0], [1 / 3] * 3, [0, 1, 0], [1 / 4, 1 / 4, 1 / 2]]
+    np.testing.assert_allclose(tp.propensities(tp.LowRankNormal(loc, factor), mask=mask), truth, atol=2e-4)

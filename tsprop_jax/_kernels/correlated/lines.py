@@ -337,6 +337,7 @@ def _solve(faces: Faces, ranks: Ranks, task: Task) -> Answer:
         if not task.first_pass:
             seen = rows.exact | (total**2 > _FEWEST_HITS * sums.squares)
             met |= last_chance & seen & (error <= task.goal.tolerance)
+    met &= jnp.isfinite(rows.matrix).all((1, 2))  # or every interval would have passed for empty
     slopes = None
     if task.gradient:
         slopes = jax.vmap(in_faces)(faces, axes, sums.gradient / jnp.where(total > 0, total, 1)[:, None, None])

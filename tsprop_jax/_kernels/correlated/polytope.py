@@ -192,8 +192,11 @@ def _generic_directions(n: int, like: Array) -> Array:
 
 
 def _unit(x: Array) -> Array:
-    x /= jnp.abs(x).max(-1, keepdims=True) + 1e-30
-    return x / (jnp.linalg.norm(x, axis=-1, keepdims=True) + 1e-30)
+    """0 stays 0. A tiny term in each divisor would not do: XLA can multiply the two, and they underflow."""
+    largest = jnp.abs(x).max(-1, keepdims=True)
+    x /= jnp.where(largest > 1e-30, largest, jnp.inf)
+    length = jnp.linalg.norm(x, axis=-1, keepdims=True)
+    return x / jnp.where(length > 0, length, 1)
 
 
 def pointing(mean: Array) -> Array:
