@@ -102,3 +102,10 @@ def test_second_derivatives(others):
     hessian = jax.hessian(lambda loc: tp.log_propensity(tp.Normal(loc, 0.5**0.5), 0))(np.r_[0.3, 0, others])[:2, :2]
     hazard = stats.norm.pdf(0.3) / stats.norm.cdf(0.3)
     np.testing.assert_allclose(hessian, -hazard * (hazard + 0.3) * np.array([[1, -1], [-1, 1]]), rtol=1e-3)
+
+
+def test_a_masked_posterior_that_many_rows_share():
+    def total(loc):
+        return tp.log_propensity(tp.Normal(loc, 1.0), np.zeros(20, int), mask=np.ones(2, bool)).sum()
+
+    np.testing.assert_allclose(jax.grad(total)(np.zeros(2, np.float32)), np.array([20, -20]) / np.pi**0.5, rtol=1e-5)

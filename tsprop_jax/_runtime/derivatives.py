@@ -82,7 +82,8 @@ def _without_padding(block: Block, slopes: Sequence[Array]) -> list[Array]:
     """A row with no arm, or whose action or position is out of range, is padding. It is NaN, but has no slope."""
     real: Any = True if block.mask is None else block.mask.any(-1)
     for index in () if block.action is None else (block.action, block.position):
-        real &= True if index is None else (index >= 0) & (index < block.parameters[0].shape[-1])
+        if index is not None:  # not in place, since a mask that rows share has fewer entries than they do
+            real = real & (index >= 0) & (index < block.parameters[0].shape[-1])
     if real is True:
         return list(slopes)
     return [jnp.where(real.reshape(real.shape + (1,) * (x.ndim - real.ndim)), x, 0) for x in slopes]
