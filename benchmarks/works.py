@@ -38,7 +38,7 @@ WORKS = {
     "Normal, played action, inside jit": Work("Normal", _normal, 1 << 19, "played", inside_jit=True),
     "2 Normal arms, all arms": Work("Normal", _two_normal, 1 << 20, "all"),
     "2 Normal arms, played action": Work("Normal", _two_normal, 1 << 20, "played"),
-    "Normal, any action": Work("Normal", _normal, 1 << 17, "any"),
+    "Normal, a random action": Work("Normal", _normal, 1 << 17, "any"),
     "Normal, gradient": Work("Normal", _normal, 1 << 15, "gradient"),
     "Normal slates, all arms": Work("Normal", _normal, 1 << 16, "all", 3),
     "Normal slates, played action": Work("Normal", _normal, 1 << 16, "played", 3),
@@ -47,7 +47,7 @@ WORKS = {
     "Student-t, all arms": Work("StudentT", problems.student_t, 1 << 15, "all"),
     "Beta, all arms": Work("Beta", problems.beta, 1 << 17, "all"),
     "young Beta, all arms": Work("Beta", functools.partial(problems.beta, fewest=1, most=300), 1 << 16, "all"),
-    "Beta, any action": Work("Beta", problems.beta, 1 << 15, "any"),
+    "Beta, a random action": Work("Beta", problems.beta, 1 << 15, "any"),
     "Beta, gradient": Work("Beta", problems.beta, 1 << 12, "gradient"),
     "80 Beta arms, slates, played action": Work(
         "Beta", functools.partial(problems.beta, n_arms=80), 1 << 12, "played", 3
