@@ -15,6 +15,7 @@ from benchmarks.harness import Entry, Run, timed
 from tsprop_jax import ope
 
 CHECKED_ROWS = 24
+MOST_SCIPY_ARMS = 50  # at 200 arms, one row takes it about ten seconds
 
 
 def problem(n_rows: int, n_arms: int, n_weights: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,9 +88,11 @@ def error_and_time(run: Run, n_arms: int, n_weights: int, n_rows: int) -> None:
         ],
         "SciPy": [
             Entry(f"SciPy, abseps={x:g}", functools.partial(by_scipy, *(y[:8] for y in few), x), len(few[0][:8]), error)
-            for x in (1e-2, 1e-3, 2e-4)[: 3 if n_arms <= 10 else 2 if n_arms <= 50 else 1]
+            for x in (1e-2, 1e-3, 2e-4)[: 3 if n_arms <= 10 else 1]
         ],
     }
+    if n_arms > MOST_SCIPY_ARMS:
+        del ways["SciPy"]
     found = iter(run.compare(title, *(x for entries in ways.values() for x in entries), rounds=3))
     points = {
         name: [(1 / x["rows_per_s"], x["error"]) for _ in entries for x in [next(found)]]
