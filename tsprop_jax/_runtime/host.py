@@ -141,7 +141,8 @@ def _in_blocks(tier: Tier, structure: Any, leaves: list[np.ndarray]) -> list[np.
     types = tuple(((n_blocks, *x.shape[1:], tier.rows), x.dtype) for x in leaves)
     function = compiled(tier, structure, types, x64, quickly.get())
     outputs = [_aligned((n_rows, *shape), dtype) for shape, dtype in _row_types(function)]
-    few = n_rows <= _FEW_BLOCKS * tier.rows
+    # Correlated tiers, which NumPy cannot run, go at half speed when XLA's own threads run their chunks side by side.
+    few = n_rows <= _FEW_BLOCKS * tier.rows and tier.in_numpy > 0
     n_chunks = n_cores() * (1 if few else 2)  # at least; more than the cores, since some chunks take longer
     stride = tier.rows * min(n_blocks, -(-n_rows // (n_chunks * tier.rows)))
 
